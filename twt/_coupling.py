@@ -1,0 +1,65 @@
+"""The built-in linear couplings."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.experimental import sparse
+from jaxtyping import Array, ArrayLike, Float
+
+from ._arrays import as_floats
+
+
+def _require_one_type(ys: Any, name: str) -> None:
+    if isinstance(ys, dict):
+        raise ValueError(
+            f"twt.{name} couples one module type, got the types {list(ys)}. Pass a function "
+            "(t, ys) -> us that maps a dict of outputs to a dict of inputs."
+        )
+
+
+class Diffusive(eqx.Module):
+    """All-to-all coupling `k * (mean(ys) - ys)`, in O(modules)."""
+
+    k: Float[Array, "..."]
+
+    def __init__(self, k: ArrayLike) -> None:
+        self.k = as_floats(k, "k")
+
+    def __call__(
+        self, t: ArrayLike, ys: Float[Array, "modules outputs"]
+    ) -> Float[Array, "modules outputs"]:
+        _require_one_type(ys, "Diffusive")
+        modules, outputs = ys.shape
+        if self.k.shape not in {(), (1,), (outputs,), (modules, 1), (modules, outputs)}:
+            raise ValueError(
+                f"`k` must be a scalar, or have shape ({outputs},) for a strength per output or "
+                f"({modules}, 1) for one per module, got {self.k.shape}."
+            )
+        return self.k * (jnp.mean(ys, axis=0) - ys)
+
+
+class Linear(eqx.Module):
+    """The coupling `W @ ys`, for a dense `W` or a sparse one from JAX or SciPy."""
+
+    W: Any
+
+    def __init__(self, W: Any) -> None:
+        if hasattr(W, "tocoo"):
+            W = sparse.BCOO.from_scipy_sparse(W.astype(float))
+        elif isinstance(W, sparse.BCSR):
+            W = W.to_bcoo()
+        self.W = W if isinstance(W, sparse.JAXSparse) else as_floats(W, "W")
+        if len(self.W.shape) != 2 or self.W.shape[0] != self.W.shape[1]:
+            raise ValueError(f"`W` must have shape (modules, modules), got {self.W.shape}.")
+
+    def __call__(
+        self, t: ArrayLike, ys: Float[Array, "modules outputs"]
+    ) -> Float[Array, "modules outputs"]:
+        _require_one_type(ys, "Linear")
+        if self.W.shape[1] != len(ys):
+            raise ValueError(
+                f"`W` must have shape ({len(ys)}, {len(ys)}) for {len(ys)} modules, got "
+                f"{self.W.shape}."
+            )
+        return self.W @ ys

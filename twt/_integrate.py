@@ -1,0 +1,87 @@
+"""The monolithic reference. It shares no numerics with the sweep, so no fault hides in both."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arrays import count
+from ._failure import guard
+from ._grid import Grid
+from ._solution import RESULTS, Solution
+from ._system import System, as_given, check_problem, check_shapes, couple, dtype_of, groups
+
+
+def integrate(
+    system: System, grid: Grid, convention: str = "stages", substeps: int = 1, *, throw: bool = True
+) -> Solution:
+    """Integrate all modules together with RK4.
+
+    Args:
+        system: The coupled system.
+        grid: The sample times.
+        convention: `"stages"` evaluates the coupling at every stage, which is true RK4.
+            `"start"` holds it over each step, which is the paper's reference.
+        substeps: RK4 steps between two samples.
+        throw: Whether to raise on NaN or infinity, or only to say so in `result`.
+    """
+    check_problem(system, grid)
+    if convention not in ("stages", "start"):
+        raise ValueError(f"`convention` must be 'stages' or 'start', got {convention!r}.")
+    solution = _integrate(system, grid, convention == "start", count(substeps, "substeps"))
+    return guard(solution, grid, 1) if throw else solution
+
+
+@eqx.filter_jit
+def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solution:
+    check_shapes(system)
+    members = groups(system)
+    ts = grid.ts(dtype_of(system))
+
+    def outputs(t: Array, xs: dict[str, Array]) -> dict[str, Array]:
+        return {key: members[key].at(x).outputs(t) for key, x in xs.items()}
+
+    def step(xs: dict[str, Array], interval: Any) -> Any:
+        start, end = interval
+        h = (end - start) / substeps
+        held = couple(system, start, outputs(start, xs)) if hold else None
+
+        def rates(position: Array, xs: dict[str, Array]) -> dict[str, Array]:
+            t = (1 - position / substeps) * start + position / substeps * end
+            us = held or couple(system, t, outputs(t, xs))
+            return {key: members[key].at(x).rates(t, us[key]) for key, x in xs.items()}
+
+        def substep(xs: dict[str, Array], j: Array) -> Any:
+            a = rates(j, xs)
+            b = rates(j + 0.5, {k: x + h / 2 * a[k] for k, x in xs.items()})
+            c = rates(j + 0.5, {k: x + h / 2 * b[k] for k, x in xs.items()})
+            d = rates(j + 1, {k: x + h * c[k] for k, x in xs.items()})
+            return {k: x + h / 6 * (a[k] + 2 * (b[k] + c[k]) + d[k]) for k, x in xs.items()}, None
+
+        xs, _ = jax.lax.scan(substep, xs, jnp.arange(substeps, dtype=ts.dtype))
+        finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(xs)]).all()
+        return xs, (outputs(end, xs), finite)
+
+    x0 = {key: group.x0 for key, group in members.items()}
+    x1, (later, finite) = jax.lax.scan(step, x0, (ts[:-1], ts[1:]))
+    ys = {
+        key: jnp.concatenate([first[None], later[key]]).swapaxes(0, 1)
+        for key, first in outputs(ts[0], x0).items()
+    }
+    for y in ys.values():
+        finite &= jnp.isfinite(y[:, 1:]).all(axis=(0, 2)) & jnp.isfinite(y[:, 0]).all()
+    none = jnp.zeros((), jnp.int32)
+    return Solution(
+        ts=ts,
+        ys=as_given(system, ys),
+        x1=as_given(system, x1),
+        result=RESULTS.where(finite.all(), RESULTS.successful, RESULTS.nonfinite),
+        residual=jnp.where(finite.all(), 0, jnp.nan).astype(ts.dtype),
+        stats={
+            "iterations": none,
+            "sweeps": none,
+            "failed_window": jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
+        },
+    )

@@ -1,0 +1,53 @@
+import abc
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, PyTree
+
+from .._basis import Samples
+from .._grid import Grid
+from .._system import Dynamics
+
+
+class AbstractOperator(eqx.Module):
+    """Maps one module's input waveform to its output waveform, over one window.
+
+    A subclass writes `__call__` and declares, as plain class attributes:
+
+    - `convention`: the input that a step from `ts[n]` to `ts[n + 1]` sees. `"start"` holds
+      `us[n]`, `"end"` holds `us[n + 1]`, `"linear"` and `"cubic"` interpolate. Required.
+    - `order`: its order of convergence, if lower than its convention's (1, 1, 2 and 4).
+    - `learned`: true if it only approximates the dynamics.
+    - `coverage`: a `twt.learn.Coverage`, the inputs that it was trained on.
+    - `window`: the one number of steps at which it works.
+    - `basis`: what `us` and `ys` are expressed in, `twt.Samples()` by default.
+    """
+
+    # Not annotated, so that they are no dataclass fields and a subclass is free to add its own.
+    if TYPE_CHECKING:
+        convention: Any = eqx.field(init=False)
+        order: Any = eqx.field(init=False)
+        learned: Any = eqx.field(init=False)
+        coverage: Any = eqx.field(init=False)
+        window: Any = eqx.field(init=False)
+        basis: Any = eqx.field(init=False)
+    else:
+        order = None
+        learned = False
+        coverage = None
+        window = None
+        basis = Samples()
+
+    @abc.abstractmethod
+    def __call__(
+        self,
+        dynamics: Dynamics,
+        ts: Float[Array, " points"],
+        x0: Float[Array, " states"],
+        us: Float[Array, "size inputs"],
+        params: PyTree,
+    ) -> tuple[Float[Array, "size outputs"], Float[Array, " states"] | None]:
+        """Return the outputs and the final state, or `None` for a state that is kept latent."""
+
+    def check_grid(self, grid: Grid) -> None:
+        """Raise if this operator was not made for `grid`. Called before anything compiles."""

@@ -1,0 +1,25 @@
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._arrays import count
+from .._coupling import Linear
+from .._system import Dynamics, System
+from ._van_der_pol import position
+
+
+def _field(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
+    return jnp.stack([x[1], -p["k"] * x[0] - p["c"] * x[1] + u[0]])
+
+
+def linear_network(modules: int = 6, coupling: ArrayLike = 1.0, seed: int = 0) -> System:
+    """Damped masses `x'' = −k x − c x' + u` on a ring of springs, `u = W x`.
+
+    Positions and velocities together follow `expm(t A)` with `A = [[0, I], [W − diag(k), −c I]]`.
+    """
+    rng = np.random.default_rng(seed)
+    identity = np.eye(count(modules, "modules"))
+    ring = np.roll(identity, 1, axis=0) + np.roll(identity, -1, axis=0) - 2 * identity
+    params = {"k": rng.uniform(0.5, 1.5, modules), "c": 0.1}
+    x0 = rng.uniform(-1, 1, (modules, 2))
+    return System(Dynamics(_field, position), x0, params, Linear(coupling * jnp.asarray(ring)))
