@@ -1,0 +1,1 @@
+"""Learned operators: data, training and weights files."""
