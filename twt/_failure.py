@@ -1,5 +1,6 @@
 """Raising on failure, eagerly and under every JAX transformation."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,12 @@ from ._solution import RESULTS, Solution
 _FAILURES = (RESULTS.max_steps_reached, RESULTS.diverged, RESULTS.stalled, RESULTS.nonfinite)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Messages(Sequence[str]):
     """One message for each window and failure, written only when it is raised."""
 
-    def __init__(self, grid: Grid, window: int) -> None:
-        self.grid, self.window = grid, window
+    grid: Grid
+    window: int
 
     def __len__(self) -> int:
         return -(-self.grid.steps // self.window) * len(_FAILURES)

@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from .._basis import Samples
+from .._arrays import count
+from .._basis import AbstractBasis, Samples
 from .._grid import Grid
 from .._system import Dynamics
+from .conventions import check_convention
 
 
 class AbstractOperator(eqx.Module):
@@ -51,3 +53,19 @@ class AbstractOperator(eqx.Module):
 
     def check_grid(self, grid: Grid) -> None:
         """Raise if this operator was not made for `grid`. Called before anything compiles."""
+
+
+def check_operator(operator: Any, name: str) -> None:
+    if not isinstance(operator, AbstractOperator):
+        raise TypeError(
+            f"`{name}` must be an instance of twt.AbstractOperator, such as twt.RK4(), got "
+            f"{operator!r:.80}."
+        )
+    check_convention(getattr(operator, "convention", None), f"{name}.convention")
+    for declaration in ("order", "window"):
+        if getattr(operator, declaration) is not None:
+            count(getattr(operator, declaration), f"{name}.{declaration}")
+    if not isinstance(operator.basis, AbstractBasis):
+        raise TypeError(
+            f"`{name}.basis` must be twt.Samples() or twt.Chebyshev(n), got {operator.basis!r:.80}."
+        )

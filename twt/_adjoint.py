@@ -1,0 +1,220 @@
+"""How a fixed point `x = fn(x)` is differentiated."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, PyTree
+
+from ._arrays import count, tolerance
+from ._solution import RESULTS
+from ._solvers.gmres import GMRES
+from ._solvers.linear import check_linear_solver, solve_linear
+from ._solvers.loop import (
+    AbstractSolver,
+    Map,
+    MapWithAux,
+    Outcome,
+    all_finite,
+    default_rtol,
+    iterate_with_fallback,
+    meets_tolerance,
+)
+from ._solvers.norms import (
+    add,
+    defect_and_size,
+    divide,
+    multiply,
+    norm,
+    residual,
+    subtract,
+    units,
+    zeros_like,
+)
+
+_REFINEMENTS = 3  # linear solves at most, each on what the last left over
+
+
+class Search(eqx.Module):
+    """How a fixed point is to be found. Derivatives do not depend on it."""
+
+    guess: PyTree
+    fallback: PyTree
+    solver: AbstractSolver
+    throw: bool
+    history: bool
+
+
+class AbstractAdjoint(eqx.Module):
+    @abc.abstractmethod
+    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
+        """Like `iterate`, but differentiable in the leaves of the pytree `fn`."""
+
+
+class _AbstractImplicitAdjoint(AbstractAdjoint):
+    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
+        x, aux, outcome = _implicit(fn, search=_constant(search), adjoint=self)
+        return x, aux, _constant(outcome)
+
+    @abc.abstractmethod
+    def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
+        """Solve `mv(v) = b`, where `mv` is `I − J` or its transpose."""
+
+
+class ImplicitAdjoint(_AbstractImplicitAdjoint):
+    """Solves `(I − J_Fᵀ) v = ∇𝒥` by GMRES, on either side of the contraction boundary.
+
+    Memory does not depend on how many iterations the solver took. A derivative at a point that did
+    not converge, or whose own solve fails, raises; with `throw=False` it is NaN.
+
+    Args:
+        rtol: The tolerance of the linear solve. The default suits the dtype.
+        linear_solver: Any lineax solver.
+    """
+
+    rtol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    linear_solver: lx.AbstractLinearSolver = eqx.field(default=GMRES(), kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.rtol is not None:
+            tolerance(self.rtol, "rtol")
+        check_linear_solver(self.linear_solver)
+
+    def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
+        rtol = default_rtol(norm(b).dtype) if self.rtol is None else self.rtol
+
+        def refine(carry: Any) -> Any:
+            v, rest, rounds = carry
+            v = add(v, 1.0, solve_linear(mv, rest, self.linear_solver, rtol / 10)[0])
+            return v, subtract(b, mv(v)), rounds + 1
+
+        def unfinished(carry: Any) -> Array:
+            v, rest, rounds = carry
+            return converged & (residual(v, add(v, 1.0, rest)) > rtol) & (rounds < _REFINEMENTS)
+
+        v, rest, _ = jax.lax.while_loop(unfinished, refine, (zeros_like(b), b, 0))
+        solved = _solves(v, rest, b, rtol)
+        v = jax.tree.map(lambda leaf: jnp.where(solved & converged, leaf, jnp.nan), v)
+        message = (
+            "The linear solve of the implicit derivative failed. Either I - J is singular at this "
+            "fixed point, or a derivative of the field, the operator or the objective is not "
+            "finite, or it needs more work: use a shorter `window`, or "
+            "twt.ImplicitAdjoint(linear_solver=twt.GMRES(restart=..., max_steps=...))."
+        )
+        return eqx.error_if(v, converged & ~solved, message) if throw else v
+
+
+class NeumannAdjoint(_AbstractImplicitAdjoint):
+    """Sums `terms` terms of `(I − J_Fᵀ)⁻¹ = Σ (J_Fᵀ)ⁿ`, which needs `ρ < 1`. For comparison."""
+
+    terms: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        count(self.terms, "terms")
+
+    def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
+        v = jax.lax.fori_loop(1, self.terms, lambda _, v: add(b, 1.0, subtract(v, mv(v))), b)
+        if not throw:
+            return v
+        solved = _solves(v, subtract(b, mv(v)), b, default_rtol(norm(b).dtype))
+        message = (
+            f"The Neumann series did not converge in {self.terms} terms. Raise `terms`, or past "
+            "the contraction boundary use twt.ImplicitAdjoint()."
+        )
+        return eqx.error_if(v, converged & ~solved, message)
+
+
+def _solves(v: PyTree, rest: PyTree, b: PyTree, rtol: float) -> Array:
+    error, size, given = norm(rest), norm(v), norm(b)
+    # A singular system has a small relative residual too, once `v` is large enough.
+    regular = jnp.maximum(error, jnp.finfo(size.dtype).eps * size) <= math.sqrt(rtol) * given
+    return (error <= rtol * jnp.maximum(size, given)) & regular & jnp.isfinite(size)
+
+
+def _constant(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+@eqx.filter_custom_jvp
+def _implicit(fn: MapWithAux, *, search: Search, adjoint: _AbstractImplicitAdjoint) -> Any:
+    return iterate_with_fallback(fn, search.guess, search.fallback, search.solver, search.history)
+
+
+@_implicit.def_jvp
+def _implicit_jvp(
+    primals: Any, tangents: Any, *, search: Search, adjoint: _AbstractImplicitAdjoint
+) -> Any:
+    """The implicit function theorem: `(I − J_F) dx = ∂F/∂θ dθ`. JAX transposes it for `grad`."""
+    (fn,), (dfn,) = primals, tangents
+    x, aux, outcome = _implicit(fn, search=search, adjoint=adjoint)
+
+    # Reverse mode then stores only the fixed point of each window, and not its linearisation.
+    @eqx.filter_checkpoint
+    def tangent(fn: MapWithAux, dfn: PyTree, x: PyTree, converged: Array) -> Any:
+        def invert(mv: Map, b: PyTree) -> PyTree:
+            return adjoint.invert(mv, b, converged, search.throw)
+
+        varied, fixed = eqx.partition(fn, jax.tree.map(_is_given, dfn, is_leaf=_is_none))
+        b, daux = jax.jvp(lambda varied: eqx.combine(varied, fixed)(x), (varied,), (dfn,))[1]
+        product: Callable[[PyTree], Any] = jax.linearize(fn, x)[1]
+        scale = _constant(units(x, x))
+
+        def mv(v: PyTree) -> PyTree:
+            return subtract(v, divide(product(multiply(v, scale))[0], scale))
+
+        dx = multiply(jax.lax.custom_linear_solve(mv, divide(b, scale), invert, invert), scale)
+        return dx, add(daux, 1.0, product(dx)[1])
+
+    dx, daux = tangent(fn, dfn, x, outcome.result == RESULTS.successful)
+    return (x, aux, outcome), (dx, daux, jax.tree.map(lambda _: None, outcome))
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def _is_given(leaf: Any) -> bool:
+    return leaf is not None
+
+
+class UnrolledAdjoint(AbstractAdjoint):
+    """Replaces the solver with `depth` Picard sweeps and differentiates them. For comparison.
+
+    Memory grows with `depth`. The solve succeeds only if the sweeps meet the solver's tolerance and
+    have also forgotten the guess, since otherwise the derivative is wrong where the value is right.
+    """
+
+    depth: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        count(self.depth, "depth")
+
+    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
+        def sweep(carry: Any, _: None) -> Any:
+            x = carry[1]
+            fx, aux = fn(x)
+            return (x, fx, aux), residual(*_constant((x, fx)))
+
+        guess = _constant(search.guess)
+        start = (guess, guess, zeros_like(jax.eval_shape(fn, guess)[1]))
+        (x, fx, aux), history = jax.lax.scan(sweep, start, length=self.depth + 1)
+
+        converged = meets_tolerance(search.solver, *defect_and_size(*_constant((x, fx))))
+        forgotten = self._memory(*_constant((fn, x))) <= math.sqrt(search.solver.rtol_for(x))
+        result = RESULTS.where(converged & forgotten, RESULTS.successful, RESULTS.max_steps_reached)
+        result = RESULTS.where(all_finite((fx, aux)), result, RESULTS.nonfinite)
+        iterations, sweeps = jnp.int32(self.depth), jnp.int32(2 * self.depth + 2)
+        record = history if search.history else None
+        return x, aux, Outcome(result, history[-1], iterations, sweeps, record)
+
+    def _memory(self, fn: MapWithAux, x: PyTree) -> Array:
+        """`‖(J_Fᵀ)^depth p‖` for a `p` with a part of order 1 in every direction."""
+        scale, pullback = units(x, x), jax.vjp(lambda x: fn(x)[0], x)[1]
+        probe = jax.tree.map(lambda a: jax.random.normal(jax.random.key(0), a.shape, a.dtype), x)
+        left = jax.lax.fori_loop(0, self.depth, lambda _, p: pullback(p)[0], divide(probe, scale))
+        return norm(multiply(left, scale))

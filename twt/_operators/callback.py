@@ -1,0 +1,70 @@
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._solvers.linear import NoDerivativeError
+from .._system import Dynamics
+from .base import AbstractOperator
+from .conventions import check_convention
+
+
+class Callback(AbstractOperator):
+    """A NumPy black box, `fn(ts, x0, us, params) -> (ys, x1)`, called for one module at a time.
+
+    It has no derivatives: `Newton` works on finite differences, and `jax.grad` raises. Declare
+    `order` if it is lower than that of `convention`.
+    """
+
+    fn: Callable[..., Any]
+    convention: str = eqx.field(static=True)
+    order: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, fn: Callable[..., Any], convention: str, *, order: int | None = None
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function (ts, x0, us, params), got {fn!r:.80}.")
+        self.fn, self.convention, self.order = fn, check_convention(convention), order
+
+    def __call__(
+        self,
+        dynamics: Dynamics,
+        ts: Float[Array, " points"],
+        x0: Float[Array, " states"],
+        us: Float[Array, "points inputs"],
+        params: PyTree,
+    ) -> tuple[Float[Array, "points outputs"], Float[Array, " states"]]:
+        output = jax.eval_shape(lambda: jnp.asarray(dynamics.output(ts[0], x0, params)))
+        shapes, dtype = ((len(us), *output.shape), x0.shape), x0.dtype
+        arrays, others = eqx.partition((ts, x0, us, params), eqx.is_array)
+
+        def on_host(arrays: PyTree) -> tuple[np.ndarray, ...]:
+            arrays = jax.tree.map(np.array, arrays)  # copies, which `fn` may overwrite
+            if not all(np.isfinite(leaf).all() for leaf in arrays[:3]):
+                return tuple(np.full(shape, np.nan, dtype) for shape in shapes)  # `fn` might hang
+            answer = self.fn(*eqx.combine(arrays, others))
+            came = tuple(map(np.shape, answer)) if isinstance(answer, tuple | list) else answer
+            if not isinstance(came, tuple) or came != shapes:
+                raise ValueError(
+                    f"A Callback's `fn` must return (ys, x1) of shapes {shapes}, got {came!r:.80}."
+                )
+            return tuple(np.asarray(part, dtype) for part in answer)
+
+        @jax.custom_jvp
+        def call(arrays: PyTree) -> Any:
+            structure = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            return jax.pure_callback(on_host, structure, arrays, vmap_method="sequential")
+
+        @call.defjvp
+        def _(primals: Any, tangents: Any) -> Any:
+            raise NoDerivativeError(
+                "A twt.Callback has no derivatives. Use finite differences of the solve, or write "
+                "the operator in JAX."
+            )
+
+        return call(arrays)

@@ -1,0 +1,54 @@
+"""Products with a Jacobian, and solves with them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, PyTree
+
+from .loop import Map
+from .norms import add, divide, nonzero, norm, subtract, times, units
+
+
+class NoDerivativeError(NotImplementedError):
+    """Raised on differentiating a black box."""
+
+
+def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
+    """`v ↦ J v` at `x`: forward mode where `fn` has it, and otherwise finite differences."""
+    try:
+        return jax.linearize(fn, x)[1]
+    except NoDerivativeError:
+        pass
+    scale = units(x, fx)
+
+    def product(v: PyTree) -> PyTree:
+        length = norm(divide(v, scale))
+        step = jnp.sqrt(jnp.finfo(length.dtype).eps) / nonzero(length)
+        return times(1 / step, subtract(fn(add(x, step, v)), fx))
+
+    return product
+
+
+def check_linear_solver(solver: Any) -> None:
+    if not isinstance(solver, lx.AbstractLinearSolver):
+        raise TypeError(
+            "`linear_solver` must be a lineax solver, such as twt.GMRES() or lineax.LU(), got "
+            f"{solver!r:.80}."
+        )
+
+
+def solve_linear(
+    mv: Map, b: PyTree, solver: lx.AbstractLinearSolver, rtol: Array | float
+) -> tuple[PyTree, Array]:
+    """A solution of `mv(x) = b`, which the caller must judge, and the products that it took."""
+    # lineax's iterative solvers report a false breakdown unless `b` is of order 1.
+    length = nonzero(norm(b))
+    unit = jax.tree.map(lambda leaf: leaf / length, b)
+    operator = lx.FunctionLinearOperator(mv, jax.eval_shape(lambda: unit))
+    solution = lx.linear_solve(operator, unit, solver, options={"rtol": rtol}, throw=False)
+    products = solution.stats.get("num_steps", operator.in_size())
+    if isinstance(solver, lx.GMRES):  # it counts cycles, plus one
+        products = (products - 1) * (min(solver.restart, operator.in_size()) + 1) + 1
+    return times(length, solution.value), jnp.asarray(products, jnp.int32)

@@ -1,0 +1,24 @@
+import equinox as eqx
+from jaxtyping import PyTree
+
+from .loop import AbstractSolver, Map, Proposal
+from .norms import add, subtract
+
+
+class Picard(AbstractSolver):
+    """`X ← X + damping (F(X) − X)`. Undamped, it converges locally iff `ρ(J_F) < 1`."""
+
+    rtol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    atol: float = eqx.field(default=0.0, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=500, static=True, kw_only=True)
+    damping: float = eqx.field(default=1.0, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.damping <= 1:
+            raise ValueError(f"`damping` must lie in (0, 1], where 1 is none, got {self.damping}.")
+
+    def init(self, x: PyTree) -> None:
+        return None
+
+    def step(self, fn: Map, x: PyTree, fx: PyTree, state: None) -> Proposal:
+        return Proposal(fx if self.damping == 1 else add(x, self.damping, subtract(fx, x)), None)

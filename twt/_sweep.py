@@ -1,0 +1,93 @@
+"""The map `F` of the paper, over one window. Everything that needs `F` gets it here."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ._coupling import Diffusive, Linear
+from ._operators.base import AbstractOperator
+from ._system import Group, System, as_given, couple, groups, label
+
+# Both are keyed by module type.
+Waveforms = dict[str, Float[Array, "modules points channels"]]
+Iterate = dict[str, Float[Array, "channels size modules"]]
+States = dict[str, Float[Array, "modules states"] | None]
+
+
+class Sweep(eqx.Module):
+    """`F(X)ᵢ = Sᵢ(θᵢ, gᵢ(X), x0ᵢ)`: couple the outputs, then let each operator respond."""
+
+    system: System
+    operators: dict[str, AbstractOperator]
+    ts: Float[Array, " points"]
+
+    def __call__(self, x: Iterate) -> tuple[Iterate, States]:
+        ys, x1 = self.respond(self.inputs(x))
+        return _flip(ys), x1
+
+    def inputs(self, x: Iterate) -> Waveforms:
+        """The inputs that the outputs `x` induce, each in its operator's basis."""
+        couple_all = jax.vmap(lambda t, ys: couple(self.system, t, ys), (0, 1), 1)
+        if type(self.system.coupling) in (Diffusive, Linear):  # these commute with any basis
+            (size,) = {leaf.shape[1] for leaf in x.values()}
+            return couple_all(jnp.full(size, self.ts[0]), _flip(x))
+        return _flip(self.encode(couple_all(self.ts, self.decode(x))))
+
+    def respond(self, us: Waveforms) -> tuple[Waveforms, States]:
+        """Every module's outputs and final state, each module on its own."""
+        ys, x1 = {}, {}
+        for key, group in groups(self.system).items():
+            ys[key], x1[key] = _apply(self.operators[key], group, self.ts, us[key], key)
+        return ys, x1
+
+    def encode(self, samples: Waveforms) -> Iterate:
+        encode = {key: jax.vmap(op.basis.encode) for key, op in self.operators.items()}
+        return _flip({key: encode[key](leaf) for key, leaf in samples.items()})
+
+    def decode(self, x: Iterate) -> Waveforms:
+        decode = {key: jax.vmap(op.basis.decode, (0, None)) for key, op in self.operators.items()}
+        return {key: decode[key](leaf, len(self.ts)) for key, leaf in _flip(x).items()}
+
+    def outputs_at_start(self) -> Waveforms:
+        """The outputs of the initial states, as waveforms of one sample."""
+        return {key: g.outputs(self.ts[0])[:, None] for key, g in groups(self.system).items()}
+
+    def hold(self, ys: Waveforms) -> Waveforms:
+        """The last sample of `ys`, held over this window."""
+        return {key: jnp.repeat(leaf[:, -1:], len(self.ts), 1) for key, leaf in ys.items()}
+
+    def over(self, ts: Float[Array, " points"], x0: States | None = None) -> "Sweep":
+        """The same sweep over another window, from the states `x0`."""
+        system = self.system
+        if x0 is not None:
+            system = eqx.tree_at(lambda system: system.x0, system, as_given(system, x0))
+        return Sweep(system, self.operators, ts)
+
+
+def _flip(tree: dict[str, Array]) -> dict[str, Array]:
+    # Channels lead, as the solvers' norms ask, and modules are contiguous, which vectorises.
+    return {key: leaf.transpose(2, 1, 0) for key, leaf in tree.items()}
+
+
+def _apply(operator: AbstractOperator, group: Group, ts: Array, us: Array, key: str) -> Any:
+    outputs = jax.eval_shape(lambda: group.outputs(ts[0])).shape[1]
+
+    def one(x0: Array, params: PyTree, us: Array) -> Any:
+        answer = operator(group.dynamics, ts, x0, us, params)
+        name = f"`{label('operator', key)}` ({type(operator).__name__})"
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise ValueError(f"{name} must return a pair (ys, x1), got {type(answer).__name__}.")
+        ys, x1 = (None if part is None else jnp.asarray(part, x0.dtype) for part in answer)
+        if ys is None or ys.shape != (len(us), outputs):
+            raise ValueError(
+                f"{name} must return `ys` of shape {(len(us), outputs)}, a row for each row of "
+                f"`us` and the first sample included, got {getattr(ys, 'shape', None)}."
+            )
+        if x1 is not None and x1.shape != x0.shape:
+            raise ValueError(f"{name} must return `x1` of shape {x0.shape}, got {x1.shape}.")
+        return ys, x1
+
+    return group.map(one, us)
