@@ -12,6 +12,7 @@ import lineax as lx
 from jaxtyping import Array, PyTree
 
 from ._arrays import count, tolerance
+from ._failure import raise_if
 from ._solution import RESULTS
 from ._solvers.gmres import GMRES
 from ._solvers.linear import check_linear_solver, solve_linear
@@ -106,7 +107,7 @@ class ImplicitAdjoint(_AbstractImplicitAdjoint):
             "finite, or it needs more work: use a shorter `window`, or "
             "twt.ImplicitAdjoint(linear_solver=twt.GMRES(restart=..., max_steps=...))."
         )
-        return eqx.error_if(v, converged & ~solved, message) if throw else v
+        return raise_if(v, converged & ~solved, message) if throw else v
 
 
 class NeumannAdjoint(_AbstractImplicitAdjoint):
@@ -126,7 +127,7 @@ class NeumannAdjoint(_AbstractImplicitAdjoint):
             f"The Neumann series did not converge in {self.terms} terms. Raise `terms`, or past "
             "the contraction boundary use twt.ImplicitAdjoint()."
         )
-        return eqx.error_if(v, converged & ~solved, message)
+        return raise_if(v, converged & ~solved, message)
 
 
 def _solves(v: PyTree, rest: PyTree, b: PyTree, rtol: float) -> Array:
@@ -150,14 +151,14 @@ def _implicit_jvp(
     primals: Any, tangents: Any, *, search: Search, adjoint: _AbstractImplicitAdjoint
 ) -> Any:
     """The implicit function theorem: `(I − J_F) dx = ∂F/∂θ dθ`. JAX transposes it for `grad`."""
-    (fn,), (dfn,) = primals, tangents
-    x, aux, outcome = _implicit(fn, search=search, adjoint=adjoint)
+    (fn,), (dfn,), throw = primals, tangents, search.throw
+    x, aux, outcome = _keeping_rules(lambda: _implicit(fn, search=search, adjoint=adjoint))
 
     # Reverse mode then stores only the fixed point of each window, and not its linearisation.
     @eqx.filter_checkpoint
     def tangent(fn: MapWithAux, dfn: PyTree, x: PyTree, converged: Array) -> Any:
         def invert(mv: Map, b: PyTree) -> PyTree:
-            return adjoint.invert(mv, b, converged, search.throw)
+            return adjoint.invert(mv, b, converged, throw)
 
         varied, fixed = eqx.partition(fn, jax.tree.map(_is_given, dfn, is_leaf=_is_none))
         b, daux = jax.jvp(lambda varied: eqx.combine(varied, fixed)(x), (varied,), (dfn,))[1]
@@ -172,6 +173,16 @@ def _implicit_jvp(
 
     dx, daux = tangent(fn, dfn, x, outcome.result == RESULTS.successful)
     return (x, aux, outcome), (dx, daux, jax.tree.map(lambda _: None, outcome))
+
+
+def _keeping_rules(compute: Callable[[], PyTree]) -> PyTree:
+    """`compute()`, in a loop of one pass.
+
+    Reverse mode hoists constants out of a scan, and drops custom rules on the way, except inside a
+    while loop. A Hessian would then differentiate the solver's iterations, and be slightly wrong.
+    """
+    nothing = zeros_like(jax.eval_shape(compute))
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (False, compute()), (True, nothing))[1]
 
 
 def _is_none(leaf: Any) -> bool:

@@ -1,5 +1,6 @@
 """The leading eigenvalue and singular value of a Jacobian, from products alone."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -26,49 +27,50 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-class Jacobian(eqx.Module):
+Function = Callable[[PyTree, PyTree], PyTree]
+
+
+def _flat(fn: Function, args: PyTree, like: PyTree, x: Array) -> Array:
+    return ravel_pytree(fn(args, ravel_pytree(like)[1](x)))[0]
+
+
+def products(fn: Function, args: PyTree, x: PyTree, rows: Array) -> Array:
+    flat, point = functools.partial(_flat, fn, args, x), ravel_pytree(x)[0]
+    product = linearise(lambda x: flat(x[0])[None], point[None], flat(point)[None])
+    return jax.vmap(product)(rows[:, None])[:, 0]
+
+
+def transposed_product(fn: Function, args: PyTree, x: PyTree, v: Array) -> Array:
+    return jax.vjp(functools.partial(_flat, fn, args, x), ravel_pytree(x)[0])[1](v)[0]
+
+
+def jacobian(fn: Function, args: PyTree, x: PyTree, jit: Any = eqx.filter_jit) -> Matrix:
     """The Jacobian of `fn(args, x)` in `x`, on flattened pytrees."""
+    leaves = jax.tree.leaves(x)
+    size, dtype = sum(leaf.size for leaf in leaves), leaves[0].dtype
+    forward, reverse = (
+        functools.partial(jit(f), fn, args, x) for f in (products, transposed_product)
+    )
 
-    fn: Callable[[PyTree, PyTree], PyTree]
-    args: PyTree
-    x: PyTree
+    def matmat(columns: np.ndarray) -> np.ndarray:
+        # Padded, since each batch size compiles.
+        rows = np.pad(columns.T, ((0, -columns.shape[1] % _BATCH), (0, 0))).astype(dtype)
+        batches = [forward(batch) for batch in np.split(rows, len(rows) // _BATCH)]
+        return np.concatenate(batches)[: columns.shape[1]].T
 
-    def _flat(self, x: Array) -> Array:
-        return ravel_pytree(self.fn(self.args, ravel_pytree(self.x)[1](x)))[0]
-
-    @eqx.filter_jit
-    def _products(self, rows: Any) -> Array:
-        x = ravel_pytree(self.x)[0]
-        product = linearise(lambda x: self._flat(x[0])[None], x[None], self._flat(x)[None])
-        return jax.vmap(product)(rows[:, None])[:, 0]
-
-    @eqx.filter_jit
-    def _transposed_product(self, v: Any) -> Array:
-        return jax.vjp(self._flat, ravel_pytree(self.x)[0])[1](v)[0]
-
-    def operator(self) -> Matrix:
-        leaves = jax.tree.leaves(self.x)
-        size, dtype = sum(leaf.size for leaf in leaves), leaves[0].dtype
-
-        def matmat(columns: np.ndarray) -> np.ndarray:
-            # Padded, since each batch size compiles.
-            rows = np.pad(columns.T, ((0, -columns.shape[1] % _BATCH), (0, 0))).astype(dtype)
-            products = [self._products(batch) for batch in np.split(rows, len(rows) // _BATCH)]
-            return np.concatenate(products)[: columns.shape[1]].T
-
-        if size <= _SMALL:
-            return matmat(np.eye(size))
-        return _linear_operator(
-            size,
-            dtype,
-            matvec=lambda v: np.array(self._products(v.reshape(1, -1).astype(dtype)))[0],
-            rmatvec=lambda v: np.array(self._transposed_product(v.ravel().astype(dtype))),
-            matmat=matmat,
-        )
+    if size <= _SMALL:
+        return matmat(np.eye(size))
+    return _linear_operator(
+        size,
+        dtype,
+        matvec=lambda v: np.array(forward(v.reshape(1, -1).astype(dtype)))[0],
+        rmatvec=lambda v: np.array(reverse(v.ravel().astype(dtype))),
+        matmat=matmat,
+    )
 
 
-def _linear_operator(size: int, dtype: Any, **products: Any) -> Matrix:
-    return sparse.LinearOperator(shape=(size, size), dtype=dtype, **products)
+def _linear_operator(size: int, dtype: Any, **actions: Any) -> Matrix:
+    return sparse.LinearOperator(shape=(size, size), dtype=dtype, **actions)
 
 
 def _probe(matrix: Matrix) -> np.ndarray:

@@ -1,13 +1,13 @@
 """Raising on failure, eagerly and under every JAX transformation."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ._grid import Grid
 from ._solution import RESULTS, Solution
@@ -15,18 +15,36 @@ from ._solution import RESULTS, Solution
 _FAILURES = (RESULTS.max_steps_reached, RESULTS.diverged, RESULTS.stalled, RESULTS.nonfinite)
 
 
+# Not eqx.error_if, which on Python 3.11 trips jax.checking_leaks whenever it is traced.
+@eqx.filter_jit
+def raise_if(
+    values: PyTree, failed: Array, message: str | Callable[[int], str], code: Array | int = 0
+) -> PyTree:
+    """`values`, unless `failed` in any member of a batch. Then it raises `message(code)`."""
+
+    def fail(code: Array) -> None:
+        raise eqx.EquinoxRuntimeError(message if isinstance(message, str) else message(int(code)))
+
+    worst = eqxi.unvmap_max(jnp.where(failed, code, -1))
+    one = jax.lax.cond(
+        worst < 0,
+        jnp.ones_like,
+        lambda code: jax.pure_callback(fail, jax.ShapeDtypeStruct((), code.dtype), code),
+        worst,
+    )
+    # A factor, and not a check on the values: derivatives keep it even where the values are unused.
+    return jax.tree.map(lambda leaf: one.astype(leaf.dtype) * leaf, values)
+
+
 @dataclasses.dataclass(frozen=True)
-class _Messages(Sequence[str]):
-    """One message for each window and failure, written only when it is raised."""
+class _Message:
+    """Says which failure struck which window. It is hashable, so that `raise_if` compiles once."""
 
     grid: Grid
     window: int
 
-    def __len__(self) -> int:
-        return -(-self.grid.steps // self.window) * len(_FAILURES)
-
-    def __getitem__(self, index: Any) -> Any:
-        window, failure = divmod(range(len(self))[index], len(_FAILURES))
+    def __call__(self, code: int) -> str:
+        window, failure = divmod(code, len(_FAILURES))
         steps = window * self.window, min((window + 1) * self.window, self.grid.steps)
         start, end = (self.grid.t0 + step * self.grid.dt for step in steps)
         return (
@@ -42,15 +60,11 @@ def guard(solution: Solution, grid: Grid, window: int) -> Solution:
     if concrete and successful:
         return solution
     failure = jnp.argmax(jnp.stack([solution.result == member for member in _FAILURES]))
-    index = solution.stats["failed_window"] * len(_FAILURES) + failure
-    messages = _Messages(grid, window)
-    if concrete:
-        raise eqx.EquinoxRuntimeError(messages[int(index)])
-
-    # A factor, and not a check on the values: derivatives keep it even where the values are unused.
-    one: Array = jnp.ones((), solution.ts.dtype)
-    one = eqx.branched_error_if(one, ~successful, index, messages)
-    ys, x1 = jax.tree.map(lambda leaf: one * leaf, (solution.ys, solution.x1))
-    return Solution(
-        solution.ts, ys, x1, solution.result, solution.residual, solution.stats, solution.history
+    code, message = (
+        solution.stats["failed_window"] * len(_FAILURES) + failure,
+        _Message(grid, window),
     )
+    if concrete:
+        raise eqx.EquinoxRuntimeError(message(int(code)))
+    ys, x1 = raise_if((solution.ys, solution.x1), ~successful, message, code)
+    return dataclasses.replace(solution, ys=ys, x1=x1)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ._arrays import count
 from ._basis import Samples
-from ._eigen import Jacobian, causal_radius, gain, radius
+from ._eigen import Matrix, causal_radius, gain, jacobian, radius
 from ._grid import Grid
 from ._operators.base import AbstractOperator
 from ._operators.conventions import ORDERS
@@ -85,7 +85,7 @@ def spectrum(
     if at is None:
         at = _fixed_point(first, grid, operator, window)
     windows = windows_along(first, grid, as_waveforms(first, grid, at, "at"))
-    return worst([window_spectrum(sweep, x) for sweep, x in windows])
+    return worst([matrix_spectrum(jacobian(sweep_outputs, *site), *site) for site in windows])
 
 
 def _fixed_point(first: Sweep, grid: Grid, operator: Any, window: int | None) -> Any:
@@ -122,19 +122,22 @@ def _encode_and_sweep(sweep: Sweep, ys: Any) -> Any:
     return x, sweep(x)[1]
 
 
-def _outputs(sweep: Sweep, x: Iterate) -> Iterate:
+def sweep_outputs(sweep: Sweep, x: Iterate) -> Iterate:
     return sweep(x)[0]
 
 
-def window_spectrum(sweep: Sweep, x: Iterate) -> Spectrum:
-    jacobian = Jacobian(_outputs, sweep, x).operator()
+def instants(x: Iterate) -> np.ndarray:
+    """The sample to which each entry of the flattened `x` belongs."""
+    return np.concatenate([np.indices(leaf.shape)[1].ravel() for leaf in jax.tree.leaves(x)])
+
+
+def matrix_spectrum(matrix: Matrix, sweep: Sweep, x: Iterate) -> Spectrum:
     operators, estimate = sweep.operators.values(), None
     if all(isinstance(op.basis, Samples) for op in operators):
         # A stencil reads ahead until it is full, so the samples up to there are one instant.
         opening = max(ORDERS[op.convention] for op in operators) - 1
-        instants = [np.indices(leaf.shape)[1].ravel() for leaf in jax.tree.leaves(x)]
-        estimate = causal_radius(jacobian, np.maximum(np.concatenate(instants), opening))
-    rho, largest = estimate or radius(jacobian), gain(jacobian)
+        estimate = causal_radius(matrix, np.maximum(instants(x), opening))
+    rho, largest = estimate or radius(matrix), gain(matrix)
     causal = estimate is not None or largest.value == 0
     return Spectrum(rho.value, rho.converged and largest.converged, largest.value, causal)
 
@@ -178,7 +181,7 @@ def predict_boundary(
         settled = np.asarray(growth)[iterations // 2 :]
         estimates.append([_mean_growth(part) for part in (settled, *np.array_split(settled, 2))])
     rho, earlier, later = map(float, np.max(estimates, axis=0))
-    norm = gain(Jacobian(_couple, first, ys).operator()).value
+    norm = gain(jacobian(_couple, first, ys)).value
     critical = math.inf if rho * norm == 0 else 1 / (rho * norm)
     return Boundary(rho, abs(later - earlier) <= _SETTLED * rho, norm, critical)
 

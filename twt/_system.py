@@ -98,17 +98,17 @@ def _initial_states(value: Any, name: str) -> Array:
     return x0
 
 
-def _is_shared(leaf: Any) -> bool:
+def is_shared(leaf: Any) -> bool:
     return isinstance(leaf, Shared)
 
 
-def _is_per_module(leaf: Any) -> bool:
+def is_per_module(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 
 
 def _check_params(params: PyTree, modules: int, name: str) -> None:
-    for path, leaf in jax.tree.leaves_with_path(params, is_leaf=_is_shared):
-        if _is_per_module(leaf) and len(leaf) != modules:
+    for path, leaf in jax.tree.leaves_with_path(params, is_leaf=is_shared):
+        if is_per_module(leaf) and len(leaf) != modules:
             raise ValueError(
                 f"`{name}{jax.tree_util.keystr(path)}` must be a scalar or have a leading axis of "
                 f"{modules} modules, got shape {leaf.shape}. Wrap an array that all modules share "
@@ -148,12 +148,12 @@ class Group(eqx.Module):
 
     def map(self, fn: Callable[..., Any], *args: PyTree) -> Any:
         """Evaluate `fn(x0, params, *args)` for each module, under one `vmap`."""
-        own, common = eqx.partition(self.params, _is_per_module, is_leaf=_is_shared)
+        own, common = eqx.partition(self.params, is_per_module, is_leaf=is_shared)
 
         def one(x0: Array, own: PyTree, *args: PyTree) -> Any:
-            params = eqx.combine(own, common, is_leaf=_is_shared)
+            params = eqx.combine(own, common, is_leaf=is_shared)
             params = jax.tree.map(
-                lambda p: p.value if _is_shared(p) else p, params, is_leaf=_is_shared
+                lambda p: p.value if is_shared(p) else p, params, is_leaf=is_shared
             )
             return fn(x0, params, *args)
 

@@ -46,7 +46,8 @@ def solve_linear(
     # lineax's iterative solvers report a false breakdown unless `b` is of order 1.
     length = nonzero(norm(b))
     unit = jax.tree.map(lambda leaf: leaf / length, b)
-    operator = lx.FunctionLinearOperator(mv, jax.eval_shape(lambda: unit))
+    structure = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), b)
+    operator = lx.FunctionLinearOperator(mv, structure)
     solution = lx.linear_solve(operator, unit, solver, options={"rtol": rtol}, throw=False)
     products = solution.stats.get("num_steps", operator.in_size())
     if isinstance(solver, lx.GMRES):  # it counts cycles, plus one

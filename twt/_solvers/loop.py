@@ -157,6 +157,7 @@ def iterate(
     return end.x, end.aux, Outcome(result, end.residual, end.iterations, end.sweeps, end.history)
 
 
+@eqx.filter_jit  # so that derivative rules trace it only once
 def iterate_with_fallback(
     fn: MapWithAux, guess: PyTree, fallback: PyTree, solver: AbstractSolver, history: bool
 ) -> tuple[PyTree, PyTree, Outcome]:
