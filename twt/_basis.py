@@ -11,6 +11,9 @@ from numpy.polynomial import chebyshev
 
 from ._arrays import count
 
+_MAX_CONDITION = 100  # costs float32 two of its seven digits
+_SPLINE_DEGREE = 5  # its error, of order 6, stays below that of RK4
+
 
 class AbstractBasis(eqx.Module):
     @abc.abstractmethod
@@ -58,7 +61,9 @@ class Chebyshev(AbstractBasis):
 
 
 def _apply(matrix: np.ndarray, values: Array) -> Array:
-    return jnp.tensordot(jnp.asarray(matrix, jnp.result_type(values, float)), values, 1)
+    dtype = jnp.result_type(values, float)
+    # A GPU would otherwise round float32 products to ten bits.
+    return jnp.tensordot(jnp.asarray(matrix, dtype), values, 1, precision="highest")
 
 
 def _synthesis(n: int, points: int) -> np.ndarray:
@@ -67,5 +72,25 @@ def _synthesis(n: int, points: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def _analysis(n: int, points: int) -> np.ndarray:
+    """Least squares on the samples where that is well conditioned, else on a spline of them."""
     degrees = min(n, points)
-    return np.pad(np.linalg.pinv(_synthesis(degrees, points)), ((0, n - degrees), (0, 0)))
+    synthesis = _synthesis(degrees, points)
+    if np.linalg.cond(synthesis) > _MAX_CONDITION:
+        return _spline_analysis(n, points)
+    return np.pad(np.linalg.pinv(synthesis), ((0, n - degrees), (0, 0)))
+
+
+def _spline_analysis(n: int, points: int) -> np.ndarray:
+    """Fit at Chebyshev nodes, which pin a polynomial down between the outermost samples."""
+    from scipy.interpolate import BSpline, make_interp_spline  # slow to import, seldom needed
+    from scipy.sparse.linalg import splu
+
+    nodes = chebyshev.chebpts1(2 * max(n, points))
+    weights = (1 - nodes**2) ** 0.25  # every instant counts alike, however the nodes crowd
+    fit = np.linalg.pinv(weights[:, None] * chebyshev.chebvander(nodes, n - 1)) * weights
+    samples = np.linspace(-1, 1, points)
+    knots = make_interp_spline(samples, samples, _SPLINE_DEGREE).t
+    at_samples, at_nodes = (
+        BSpline.design_matrix(ts, knots, _SPLINE_DEGREE) for ts in (samples, nodes)
+    )
+    return splu(at_samples.T.tocsc()).solve(at_nodes.T @ fit.T).T
