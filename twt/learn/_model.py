@@ -1,0 +1,211 @@
+"""The network between fixed linear maps, which give it few and well-scaled numbers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy.linalg import block_diag
+
+from .._arrays import cast
+from ._data import Examples
+from ._network import ResidualMLP
+from ._recipe import Recipe
+
+_CLOCK_HARMONICS = 16  # lets the first layer form any forcing of up to eight periods
+_NEGLIGIBLE = 1e-4  # a principal component this much smaller than the first is dropped
+_ROUND_OFF = 1e-6  # of float32 data, relative to its size
+_RIDGE = 1e-3  # keeps the linear part from leaning on directions that the data barely hold
+
+
+class Layout(eqx.Module):
+    """The sizes of a model's arrays."""
+
+    states: int = eqx.field(static=True)
+    params: int = eqx.field(static=True)
+    inputs: int = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    drive_components: int = eqx.field(static=True)
+    components: int = eqx.field(static=True)
+    latent: bool = eqx.field(static=True)
+    odd: bool = eqx.field(static=True)
+    clock: tuple[float, float] | None = eqx.field(static=True)
+
+
+class Model(eqx.Module):
+    """`offset + linear @ z + decoder @ network(z)`, for the scaled arguments `z`.
+
+    The linear part is fitted once, so that the network of a short window learns only the small
+    remainder. A whole trajectory has none.
+    """
+
+    network: ResidualMLP
+    centre: Float[Array, " scalars"]
+    gain: Float[Array, " scalars"]
+    drive_centre: Float[Array, " size*inputs"]
+    encoder: Float[Array, "drive_components size*inputs"]
+    offset: Float[Array, " results"]
+    linear: Float[Array, "results features"] | None
+    decoder: Float[Array, "results components"]
+    layout: Layout
+
+    def __init__(self, layout: Layout, width: int, blocks: int, key: PRNGKeyArray) -> None:
+        scalars = layout.states + layout.params + (2 * _CLOCK_HARMONICS if layout.clock else 0)
+        features, drive = scalars + layout.drive_components, layout.size * layout.inputs
+        results = layout.size * layout.outputs + (0 if layout.latent else layout.states)
+        self.layout = layout
+        self.network = ResidualMLP(features, layout.components, width, blocks, key)
+        self.centre = self.gain = jnp.zeros(scalars, jnp.float32)
+        self.drive_centre = jnp.zeros(drive, jnp.float32)
+        self.encoder = jnp.zeros((layout.drive_components, drive), jnp.float32)
+        self.offset = jnp.zeros(results, jnp.float32)
+        self.linear = None if layout.latent else jnp.zeros((results, features), jnp.float32)
+        self.decoder = jnp.zeros((results, layout.components), jnp.float32)
+
+    def features(self, start: Array, x0: Array, params: PyTree, us: Array) -> Array:
+        scalars, drive = _arguments(self.layout, start, x0, params, us)
+        encoded = self.encoder @ (drive - self.drive_centre)
+        return jnp.concatenate([self.gain * (scalars - self.centre), encoded])
+
+    def baseline(self, features: Array) -> Array:
+        return self.offset if self.linear is None else self.offset + self.linear @ features
+
+    def __call__(
+        self, start: Array, x0: Array, params: PyTree, us: Float[Array, "size inputs"]
+    ) -> tuple[Float[Array, "size outputs"], Float[Array, " states"] | None]:
+        layout, features = self.layout, self.features(start, x0, params, us)
+        results = self.baseline(features) + self.decoder @ self.network(features)
+        ys, x1 = jnp.split(_sign(layout, x0) * results, [layout.size * layout.outputs])
+        return ys.reshape(layout.size, layout.outputs), None if layout.latent else x1
+
+
+def _sign(layout: Layout, x0: Array) -> Any:
+    return jnp.where(x0[0] < 0, -1, 1).astype(x0.dtype) if layout.odd else 1
+
+
+def _arguments(
+    layout: Layout, start: Array, x0: Array, params: PyTree, us: Array
+) -> tuple[Array, Array]:
+    sign = _sign(layout, x0)
+    numbers = jax.tree.leaves(eqx.filter(params, eqx.is_array_like))
+    scalars = [sign * x0, *map(jnp.ravel, numbers)]
+    if layout.clock:
+        t0, t1 = layout.clock
+        phases = jnp.pi * (start - t0) / (t1 - t0) * jnp.arange(1, _CLOCK_HARMONICS + 1)
+        scalars += [jnp.sin(phases), jnp.cos(phases)]
+    return jnp.concatenate(scalars, dtype=x0.dtype), sign * us.ravel()
+
+
+def _results(layout: Layout, example: Examples) -> Array:
+    parts = [example.ys.ravel()] if layout.latent else [example.ys.ravel(), example.x1]
+    return _sign(layout, example.x0) * jnp.concatenate(parts)
+
+
+@eqx.filter_jit
+def regression(model: Model, projector: Array, examples: Examples) -> tuple[Array, Array]:
+    """The network's inputs, and the outputs that would make `model` right."""
+
+    def one(example: Examples) -> tuple[Array, Array]:
+        features = model.features(example.starts, example.x0, example.params, example.us)
+        return features, projector @ (_results(model.layout, example) - model.baseline(features))
+
+    return jax.vmap(one)(examples)
+
+
+def _principal(
+    waveforms: Float[np.ndarray, "examples size channels"], gram: np.ndarray, limit: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Maps to and from the leading components of centred waveforms, with unit variance in all.
+
+    Lengths between components are those between the sampled waveforms, each channel on its own
+    scale, so that the loss is the error that a user measures.
+    """
+    examples, _, channels = waveforms.shape
+    values, vectors = np.linalg.eigh(gram)
+    root = vectors * np.sqrt(np.maximum(values, _ROUND_OFF**2 * values[-1]))
+    spread = np.sqrt((np.tensordot(waveforms, root, (1, 0)) ** 2).sum(axis=2).mean(axis=0))
+    metric = np.kron(root.T, np.diag(1 / np.where(spread > 0, spread, 1) / np.sqrt(channels)))
+    scaled = waveforms.reshape(examples, -1) @ metric.T
+    variances, directions = np.linalg.eigh(scaled.T @ scaled)
+    kept = int(np.clip((variances > _NEGLIGIBLE**2 * variances[-1]).sum(), 1, limit))
+    leading = directions[:, ::-1][:, :kept]
+    return leading.T @ metric, np.linalg.solve(metric, leading) * np.resize(
+        spread > 0, (len(metric),)
+    )[:, None]
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column, or zero where only round-off moves it."""
+    spread = values.std(axis=0)
+    return np.where(spread > _ROUND_OFF * abs(values).max(axis=0), spread, 0)
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+
+def initial_model(
+    examples: Examples,
+    recipe: Recipe,
+    latent: bool,
+    clock: tuple[float, float] | None,
+    key: PRNGKeyArray,
+) -> tuple[Model, Array]:
+    """A model scaled to `examples`, and the projector that its decoder inverts."""
+    assert recipe.window is not None
+    (_, size, inputs), outputs = examples.us.shape, examples.ys.shape[2]
+    sizes: dict[str, Any] = {
+        "states": examples.x0.shape[1],
+        "params": sum(leaf[0].size for leaf in jax.tree.leaves(examples.params)),
+        "inputs": inputs,
+        "outputs": outputs,
+        "size": size,
+        "latent": latent,
+        "odd": recipe.odd,
+        "clock": clock,
+    }
+    draft = Layout(drive_components=0, components=0, **sizes)
+    flatten = jax.vmap(
+        lambda e: (*_arguments(draft, e.starts, e.x0, e.params, e.us), _results(draft, e))
+    )
+    scalars, drives, results = (np.asarray(a, float) for a in jax.jit(flatten)(examples))
+    synthesis = np.asarray(
+        recipe.basis.decode(jnp.eye(size, dtype=jnp.float32), recipe.window + 1), float
+    )
+    gram = synthesis.T @ synthesis
+
+    centre, gain, drive_centre = scalars.mean(0), _reciprocal(_spread(scalars)), drives.mean(0)
+    encoder, _ = _principal((drives - drive_centre).reshape(-1, size, inputs), gram, recipe.width)
+    encoded = (drives - drive_centre) @ encoder.T
+    boost = 2 / max(encoded[:, 0].std(), _ROUND_OFF)
+    features = np.hstack([gain * (scalars - centre), boost * encoded])
+
+    offset, linear = results.mean(axis=0), None
+    remainder = results - offset
+    if not latent:
+        normal = features.T @ features + _RIDGE**2 * len(features) * np.eye(features.shape[1])
+        linear = np.linalg.solve(normal, features.T @ remainder).T
+        remainder -= features @ linear.T
+    ys, x1 = np.split(remainder, [size * outputs], axis=1)
+    projector, decoder = _principal(ys.reshape(-1, size, outputs), gram, recipe.width)
+    if not latent:
+        projector = block_diag(projector, np.diag(_reciprocal(x1.std(axis=0))))
+        decoder = block_diag(decoder, np.diag(x1.std(axis=0)))
+
+    layout = Layout(drive_components=len(encoder), components=len(projector), **sizes)
+    fitted = cast(
+        jax.tree.map(
+            jnp.asarray, (centre, gain, drive_centre, boost * encoder, offset, linear, decoder)
+        ),
+        jnp.float32,
+    )
+    model = eqx.tree_at(
+        lambda m: (m.centre, m.gain, m.drive_centre, m.encoder, m.offset, m.linear, m.decoder),
+        Model(layout, recipe.width, recipe.blocks, key),
+        fitted,
+        is_leaf=lambda leaf: leaf is None,
+    )
+    return model, jnp.asarray(projector, jnp.float32)

@@ -1,0 +1,132 @@
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from .._arrays import count
+from .._basis import Chebyshev, Samples
+
+_COUNTS = {
+    "width": (2, math.inf),
+    "blocks": (1, 256),  # forty times the paper's; it bounds the work that a file can ask for
+    "steps": (1, 2**24),  # a checkpoint counts them in float32
+    "batch": (1, math.inf),
+    "reuse": (1, math.inf),
+    "substeps": (1, math.inf),
+    "seed": (0, 2**31 - 1),  # beyond which a key depends on JAX's precision
+}
+_CHOICES = {"loss": ("norm", "mse"), "penalty": (None, "probe", "power"), "odd": (False, True)}
+_LARGEST = {
+    "learning_rate": 1,
+    "perturbation": 1,
+    "buffered": 1,
+    "penalty_weight": math.inf,
+    "penalty_bound": math.inf,
+    "penalty_start": 1,
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Everything about a training run but the system and the grid.
+
+    Attributes:
+        window: Steps per window. `grid.steps` gives the whole-trajectory form, which keeps its
+            state latent. `None` takes the divisor of `grid.steps` nearest to 25.
+        basis: What the waveforms are expressed in.
+        ranges: `(low, high)` to draw from, by name: `"params.mu"`, `"x0[:, 0]"`, `"coupling.k"`,
+            or `"coupling"` for a factor on all inputs. The rest surrounds the given system.
+        perturbation: Typical size of the errors added to the outputs in a coupled run, relative
+            to their spread. They teach the network its derivative.
+        buffered: Share of the data that comes from the paper's rolling buffer.
+        substeps: RK4 steps between two samples.
+        width: Width of the network; the paper's is 768.
+        blocks: Its residual blocks; the paper has 6.
+        odd: Whether negating the state and the input negates the output. The network then has
+            half as much to learn, but jumps by its own error where `x0[0]` changes sign.
+        steps: Optimiser steps.
+        batch: Examples per step.
+        reuse: How often each example is used before fresh ones replace it.
+        learning_rate: The peak rate, which falls linearly to zero.
+        loss: `"norm"` of each example's error, or the paper's `"mse"`.
+        penalty: On the derivative of outputs by inputs. `"probe"` is the paper's mean square gain
+            in random directions; `"power"` is the spectral radius in excess of `penalty_bound`.
+        penalty_weight: The penalty's factor in the loss.
+        penalty_bound: The spectral radius that `"power"` leaves alone.
+        penalty_start: Share of the steps that pass before the penalty applies.
+        seed: Decides the data and the initial weights.
+    """
+
+    window: int | None = None
+    basis: Samples | Chebyshev = dataclasses.field(default_factory=Samples)
+    ranges: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    perturbation: float = 0.2
+    buffered: float = 0.125
+    substeps: int = 1
+    width: int = 64
+    blocks: int = 3
+    odd: bool = False
+    steps: int = 6000
+    batch: int = 512
+    reuse: int = 2
+    learning_rate: float = 1e-2
+    loss: Literal["norm", "mse"] = "norm"
+    penalty: Literal["probe", "power"] | None = None
+    penalty_weight: float = 0.1
+    penalty_bound: float = 0.5
+    penalty_start: float = 0.5
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {"ranges": _check_ranges(self.ranges)}
+        if self.window is not None:
+            checked["window"] = count(self.window, "window")
+        for name, (minimum, maximum) in _COUNTS.items():
+            checked[name] = count(getattr(self, name), name, minimum)
+            if checked[name] > maximum:
+                raise ValueError(f"`{name}` must be at most {maximum}, got {checked[name]}.")
+        for name, largest in _LARGEST.items():
+            value = getattr(self, name)
+            if not _is_finite(value) or not 0 <= value <= largest:
+                raise ValueError(f"`{name}` must be a number from 0 to {largest}, got {value!r}.")
+            checked[name] = float(value)
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"`{name}` must be one of {choices}, got {getattr(self, name)!r}.")
+        if not isinstance(self.basis, Samples | Chebyshev):
+            raise TypeError(
+                f"`basis` must be twt.Samples() or twt.Chebyshev(n), got {self.basis!r:.80}."
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+def _check_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(ranges, Mapping):
+        raise TypeError(f"`ranges` must map names to (low, high), got {ranges!r:.80}.")
+    for name, ends in ranges.items():
+        is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+        if not (is_pair and all(map(_is_finite, ends)) and ends[0] <= ends[1]):
+            raise ValueError(
+                f"The range of {name!r} must be two finite numbers (low, high), got {ends!r:.80}."
+            )
+    return {str(name): (float(low), float(high)) for name, (low, high) in ranges.items()}
+
+
+def to_json(recipe: Recipe) -> dict[str, Any]:
+    """The basis is written as its number of Chebyshev coefficients, or `None` for samples."""
+    return vars(recipe) | {"basis": recipe.basis.n if isinstance(recipe.basis, Chebyshev) else None}
+
+
+def from_json(fields: dict[str, Any]) -> Recipe:
+    basis = Samples() if fields["basis"] is None else Chebyshev(fields["basis"])
+    rest = {name: value for name, value in fields.items() if name != "basis"}
+    return Recipe(basis=basis, **rest)

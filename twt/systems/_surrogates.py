@@ -1,0 +1,104 @@
+"""The shipped surrogates, and the recipes that `twt train NAME` rebuilds them from."""
+
+import functools
+from collections.abc import Callable
+from importlib import resources
+from typing import NamedTuple
+
+from .._basis import Chebyshev
+from .._grid import Grid
+from .._system import System
+from ..learn import Recipe, Surrogate, load
+from ._hodgkin_huxley import hodgkin_huxley
+from ._van_der_pol import van_der_pol
+
+
+class Shipped(NamedTuple):
+    system: Callable[[], System]
+    grid: Grid
+    recipe: Recipe
+
+
+# A little wider than the draws of `van_der_pol`, since a network is worst at the edge of its data.
+_OSCILLATORS = {
+    "params.mu": (0.4, 5.2),
+    "params.k": (0.48, 1.52),
+    "x0[:, 0]": (-2.05, 2.05),
+    "x0[:, 1]": (-1.05, 1.05),
+}
+
+SHIPPED = {
+    "van-der-pol": Shipped(
+        van_der_pol,
+        Grid(t1=30.0, steps=1500),
+        Recipe(
+            window=25,
+            basis=Chebyshev(8),
+            ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.4)},
+            width=64,
+            blocks=4,
+            steps=8_000,
+            learning_rate=1e-2,
+        ),
+    ),
+    "van-der-pol-whole": Shipped(
+        van_der_pol,
+        Grid(t1=30.0, steps=1500),
+        Recipe(
+            window=1500,
+            basis=Chebyshev(256),
+            ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.1)},
+            perturbation=0.3,
+            buffered=0.2,
+            width=160,
+            blocks=10,
+            odd=True,
+            steps=10_000,
+            batch=1024,
+            reuse=10,
+            learning_rate=1e-2,
+            penalty="power",
+            penalty_weight=0.03,
+            penalty_bound=0.6,
+            penalty_start=0.6,
+        ),
+    ),
+    "hodgkin-huxley": Shipped(
+        hodgkin_huxley,
+        Grid(t1=100.0, steps=1000),
+        Recipe(
+            window=1000,
+            ranges={
+                "params.amplitude[0]": (8.0, 14.0),
+                "params.amplitude[1]": (0.0, 0.0),
+                "coupling.W[1, 0]": (0.0, 1.3),
+                "coupling.W[1, 1]": (-0.05, 1.7),
+            },
+            perturbation=0.07,
+            buffered=0.3,
+            substeps=4,
+            width=96,
+            blocks=6,
+            steps=12_000,
+            reuse=24,
+            learning_rate=1e-2,
+        ),
+    ),
+}
+
+
+@functools.cache
+def surrogate(name: str) -> Surrogate:
+    """A trained operator for one of the example systems.
+
+    Args:
+        name: `"van-der-pol"` works in windows of 25 steps of 0.02, and `"van-der-pol-whole"` on
+            `Grid(t1=30, steps=1500)` at once; both for `mu` from 0.5 to 5. `"hodgkin-huxley"`
+            works on `Grid(t1=100, steps=1000)` at once, for `amplitude` from 8 to 14 and
+            `recurrence` up to 5.
+    """
+    if name not in SHIPPED:
+        raise ValueError(f"`name` must be one of {list(SHIPPED)}, got {name!r:.80}.")
+    file = resources.files("twt.systems") / "weights" / f"{name}.safetensors"
+    with resources.as_file(file) as path:
+        return load(path)
