@@ -136,7 +136,7 @@ def causal_radius(matrix: Matrix, instants: np.ndarray) -> Estimate | None:
             return None
         if response[instants == instant].max() > round_off:
             coupled.append(instant)
-    estimates += [radius(_block(matrix, np.flatnonzero(instants == each))) for each in coupled]
+    estimates += [radius(restrict(matrix, np.flatnonzero(instants == each))) for each in coupled]
     return Estimate(max(e.value for e in estimates), all(e.converged for e in estimates))
 
 
@@ -147,7 +147,8 @@ def _impulse_responses(matrix: Matrix, instants: np.ndarray) -> Iterator[tuple[i
         yield from zip(batch, responses.T, strict=True)
 
 
-def _block(matrix: Matrix, indices: np.ndarray) -> Matrix:
+def restrict(matrix: Matrix, indices: np.ndarray) -> Matrix:
+    """The diagonal block on `indices`."""
     if isinstance(matrix, np.ndarray):
         return matrix[np.ix_(indices, indices)]
 

@@ -1,5 +1,6 @@
 """The network between fixed linear maps, which give it few and well-scaled numbers."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.linalg import block_diag
 
-from .._arrays import cast
 from ._data import Examples
 from ._network import ResidualMLP
 from ._recipe import Recipe
@@ -17,6 +17,7 @@ from ._recipe import Recipe
 _CLOCK_HARMONICS = 16  # lets the first layer form any forcing of up to eight periods
 _NEGLIGIBLE = 1e-4  # a principal component this much smaller than the first is dropped
 _ROUND_OFF = 1e-6  # of float32 data, relative to its size
+_LEADING_DRIVE = 2  # deviation of the drive's first component, where each scalar has 1
 _RIDGE = 1e-3  # keeps the linear part from leaning on directions that the data barely hold
 
 
@@ -105,6 +106,13 @@ def _results(layout: Layout, example: Examples) -> Array:
 
 
 @eqx.filter_jit
+@eqx.filter_vmap(in_axes=(None, 0))
+def _flatten(layout: Layout, example: Examples) -> tuple[Array, Array, Array]:
+    scalars, drive = _arguments(layout, example.starts, example.x0, example.params, example.us)
+    return scalars, drive, _results(layout, example)
+
+
+@eqx.filter_jit
 def regression(model: Model, projector: Array, examples: Examples) -> tuple[Array, Array]:
     """The network's inputs, and the outputs that would make `model` right."""
 
@@ -132,9 +140,8 @@ def _principal(
     variances, directions = np.linalg.eigh(scaled.T @ scaled)
     kept = int(np.clip((variances > _NEGLIGIBLE**2 * variances[-1]).sum(), 1, limit))
     leading = directions[:, ::-1][:, :kept]
-    return leading.T @ metric, np.linalg.solve(metric, leading) * np.resize(
-        spread > 0, (len(metric),)
-    )[:, None]
+    moving = np.resize(spread > 0, len(metric))  # a constant channel stays exactly constant
+    return leading.T @ metric, np.linalg.solve(metric, leading) * moving[:, None]
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
@@ -147,6 +154,51 @@ def _reciprocal(values: np.ndarray) -> np.ndarray:
     return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
+def _gram(recipe: Recipe, size: int) -> np.ndarray:
+    """Inner products of the basis functions on a window's samples."""
+    assert recipe.window is not None
+    functions = recipe.basis.decode(jnp.eye(size, dtype=jnp.float32), recipe.window + 1)
+    return np.asarray(functions, float).T @ np.asarray(functions, float)
+
+
+def _fit_arguments(
+    scalars: np.ndarray, drives: np.ndarray, layout: Layout, recipe: Recipe
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The maps before the network, and the features that they give."""
+    centre, gain, drive_centre = scalars.mean(0), _reciprocal(_spread(scalars)), drives.mean(0)
+    waveforms = (drives - drive_centre).reshape(-1, layout.size, layout.inputs)
+    encoder, _ = _principal(waveforms, _gram(recipe, layout.size), recipe.width)
+    encoded = (drives - drive_centre) @ encoder.T
+    # One factor for all components: whitening would make much of those that matter least.
+    boost = _LEADING_DRIVE / max(encoded[:, 0].std(), _ROUND_OFF)
+    maps = {
+        "centre": centre,
+        "gain": gain,
+        "drive_centre": drive_centre,
+        "encoder": boost * encoder,
+    }
+    return maps, np.hstack([gain * (scalars - centre), boost * encoded])
+
+
+def _fit_results(
+    features: np.ndarray, results: np.ndarray, layout: Layout, recipe: Recipe
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The maps beside and after the network, and the projector that the decoder inverts."""
+    maps = {"offset": results.mean(axis=0)}
+    remainder = results - maps["offset"]
+    if not layout.latent:
+        normal = features.T @ features + _RIDGE**2 * len(features) * np.eye(features.shape[1])
+        maps["linear"] = np.linalg.solve(normal, features.T @ remainder).T
+        remainder -= features @ maps["linear"].T
+    ys, x1 = np.split(remainder, [layout.size * layout.outputs], axis=1)
+    waveforms = ys.reshape(-1, layout.size, layout.outputs)
+    projector, decoder = _principal(waveforms, _gram(recipe, layout.size), recipe.width)
+    if not layout.latent:
+        projector = block_diag(projector, np.diag(_reciprocal(x1.std(axis=0))))
+        decoder = block_diag(decoder, np.diag(x1.std(axis=0)))
+    return maps | {"decoder": decoder}, np.asarray(projector)
+
+
 def initial_model(
     examples: Examples,
     recipe: Recipe,
@@ -155,57 +207,25 @@ def initial_model(
     key: PRNGKeyArray,
 ) -> tuple[Model, Array]:
     """A model scaled to `examples`, and the projector that its decoder inverts."""
-    assert recipe.window is not None
-    (_, size, inputs), outputs = examples.us.shape, examples.ys.shape[2]
-    sizes: dict[str, Any] = {
-        "states": examples.x0.shape[1],
-        "params": sum(leaf[0].size for leaf in jax.tree.leaves(examples.params)),
-        "inputs": inputs,
-        "outputs": outputs,
-        "size": size,
-        "latent": latent,
-        "odd": recipe.odd,
-        "clock": clock,
-    }
-    draft = Layout(drive_components=0, components=0, **sizes)
-    flatten = jax.vmap(
-        lambda e: (*_arguments(draft, e.starts, e.x0, e.params, e.us), _results(draft, e))
+    draft = Layout(
+        states=examples.x0.shape[1],
+        params=sum(leaf[0].size for leaf in jax.tree.leaves(examples.params)),
+        inputs=examples.us.shape[2],
+        outputs=examples.ys.shape[2],
+        size=examples.us.shape[1],
+        drive_components=0,
+        components=0,
+        latent=latent,
+        odd=recipe.odd,
+        clock=clock,
     )
-    scalars, drives, results = (np.asarray(a, float) for a in jax.jit(flatten)(examples))
-    synthesis = np.asarray(
-        recipe.basis.decode(jnp.eye(size, dtype=jnp.float32), recipe.window + 1), float
+    scalars, drives, results = (np.asarray(part, float) for part in _flatten(draft, examples))
+    before, features = _fit_arguments(scalars, drives, draft, recipe)
+    after, projector = _fit_results(features, results, draft, recipe)
+    layout = dataclasses.replace(
+        draft, drive_components=len(before["encoder"]), components=len(projector)
     )
-    gram = synthesis.T @ synthesis
-
-    centre, gain, drive_centre = scalars.mean(0), _reciprocal(_spread(scalars)), drives.mean(0)
-    encoder, _ = _principal((drives - drive_centre).reshape(-1, size, inputs), gram, recipe.width)
-    encoded = (drives - drive_centre) @ encoder.T
-    boost = 2 / max(encoded[:, 0].std(), _ROUND_OFF)
-    features = np.hstack([gain * (scalars - centre), boost * encoded])
-
-    offset, linear = results.mean(axis=0), None
-    remainder = results - offset
-    if not latent:
-        normal = features.T @ features + _RIDGE**2 * len(features) * np.eye(features.shape[1])
-        linear = np.linalg.solve(normal, features.T @ remainder).T
-        remainder -= features @ linear.T
-    ys, x1 = np.split(remainder, [size * outputs], axis=1)
-    projector, decoder = _principal(ys.reshape(-1, size, outputs), gram, recipe.width)
-    if not latent:
-        projector = block_diag(projector, np.diag(_reciprocal(x1.std(axis=0))))
-        decoder = block_diag(decoder, np.diag(x1.std(axis=0)))
-
-    layout = Layout(drive_components=len(encoder), components=len(projector), **sizes)
-    fitted = cast(
-        jax.tree.map(
-            jnp.asarray, (centre, gain, drive_centre, boost * encoder, offset, linear, decoder)
-        ),
-        jnp.float32,
-    )
-    model = eqx.tree_at(
-        lambda m: (m.centre, m.gain, m.drive_centre, m.encoder, m.offset, m.linear, m.decoder),
-        Model(layout, recipe.width, recipe.blocks, key),
-        fitted,
-        is_leaf=lambda leaf: leaf is None,
-    )
+    maps = {name: jnp.asarray(value, jnp.float32) for name, value in (before | after).items()}
+    model = Model(layout, recipe.width, recipe.blocks, key)
+    model = eqx.tree_at(lambda m: [getattr(m, name) for name in maps], model, list(maps.values()))
     return model, jnp.asarray(projector, jnp.float32)

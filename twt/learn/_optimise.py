@@ -29,7 +29,8 @@ class State(eqx.Module):
 
     @staticmethod
     def start(model: Model, projector: Array) -> "State":
-        return State(model, projector, scale_by_soap().init(model.network))
+        weights: Any = model.network
+        return State(model, projector, scale_by_soap().init(weights))
 
 
 class Pool(eqx.Module):
