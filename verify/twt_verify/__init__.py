@@ -1,0 +1,50 @@
+"""Checks whether a system, its operator and its gradients can be trusted, and names the cause."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import strategies
+    from ._case import Case
+    from ._finding import Finding, Measurement, Skip
+    from ._pytest import parametrize_with_checks
+    from ._registry import checks, register
+    from ._report import Report
+    from ._verify import verify
+
+__all__ = [
+    "Case",
+    "Finding",
+    "Measurement",
+    "Report",
+    "Skip",
+    "checks",
+    "parametrize_with_checks",
+    "register",
+    "strategies",
+    "verify",
+]
+
+# Loaded on first use, so that `twt --help` does not wait for JAX.
+_HOMES = {
+    "Case": "_case",
+    "Finding": "_finding",
+    "Measurement": "_finding",
+    "Report": "_report",
+    "Skip": "_finding",
+    "checks": "_registry",
+    "parametrize_with_checks": "_pytest",
+    "register": "_registry",
+    "verify": "_verify",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,24 @@
+"""Every seeded fault is caught with its root cause, and every check can fail."""
+
+import collections
+
+import pytest
+from faults import FAULTS, root
+
+from twt_verify._causes import CAUSES
+
+TRIALS = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
+
+
+@pytest.mark.parametrize(("specimen", "name"), TRIALS)
+def test_root_cause(specimen, name):
+    finding = root(FAULTS[name].case(specimen))
+    assert finding is not None, "not caught"
+    assert finding.cause == FAULTS[name].cause, finding
+
+
+def test_every_cause_has_several_faults():
+    counts = collections.Counter(fault.cause for fault in FAULTS.values())
+    assert set(counts) == set(CAUSES) - {"error"}
+    assert min(counts.values()) >= 2
+    assert all(len(fault.specimens) >= 3 for fault in FAULTS.values())

@@ -1,0 +1,53 @@
+"""The built-in checks, with the causes that each can name.
+
+The order is the diagnosis. Each check is built so that no fault of a later one trips it, and so the
+first failure is the root cause.
+"""
+
+from collections.abc import Callable
+
+from .._finding import Measurement
+from .._trial import Trial
+from . import accuracy, convergence, derivatives, equation, learned, soundness, timing, windows
+
+BUILT_IN: dict[Callable[[Trial], Measurement], tuple[str, ...]] = {
+    # Does the operator give one clean answer at all?
+    soundness.jax_build: ("nondeterminism",),
+    soundness.finite: ("nonfinite",),
+    soundness.repeatable: ("nondeterminism",),
+    soundness.compiled_equals_eager: ("nondeterminism",),
+    soundness.precision: ("precision",),
+    # Was it made for this case?
+    learned.trained_equation: ("dynamics",),
+    learned.coverage: ("coverage",),
+    accuracy.representation: ("representation",),
+    # Does it put things at the right times?
+    windows.step_size: ("time",),
+    timing.output_timing: ("delay", "causality"),
+    timing.convention: ("convention",),
+    timing.causality: ("causality",),
+    windows.handover: ("handover",),
+    windows.clock: ("time",),
+    timing.input_timing: ("delay", "causality"),
+    # Does it solve the right equation, and well?
+    equation.field: ("dynamics",),
+    equation.output: ("dynamics",),
+    equation.order: ("order",),
+    derivatives.operator_derivatives: ("derivative", "nonfinite"),
+    # Does the coupled solve converge, and to the truth?
+    convergence.margin: ("contraction",),
+    convergence.transient_gain: ("contraction",),
+    convergence.converges: ("contraction", "precision", "nonfinite", "nondeterminism"),
+    learned.isolated_error: ("accuracy",),
+    accuracy.error_budget: ("order", "representation", "accuracy"),
+    windows.windows_agree: ("handover",),
+    accuracy.matches_monolithic: ("dynamics",),
+    # Can its gradients be trusted?
+    learned.composability: ("derivative",),
+    learned.closed_over_values: ("derivative",),
+    derivatives.dot_product: ("derivative",),
+    derivatives.finite_differences: ("derivative", "nonfinite"),
+    derivatives.taylor_remainder: ("derivative",),
+    derivatives.unrolled_gradient: ("derivative",),
+    derivatives.gradient_memory: ("derivative",),
+}

@@ -1,0 +1,52 @@
+"""The `twt` command. Nothing here imports JAX until a subcommand runs, so `--help` is quick."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from . import checks, reproduce, train, verify
+from ._errors import UsageError
+
+_COMMANDS = {
+    "verify": (verify, "check cases, and name the cause of each failure"),
+    "train": (train, "train a surrogate for a case"),
+    "reproduce": (reproduce, "run the paper's experiments beside its numbers"),
+    "checks": (checks, "list the checks and their causes"),
+}
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports those signals
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="twt",
+        description="Verify, train and reproduce coupled simulations solved by self-consistency.",
+        epilog="Exit status: 0 all passed, 1 a check failed, 2 the call or the target is wrong.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (module, summary) in _COMMANDS.items():
+        module.add_arguments(
+            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        )
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a pipe's encoding may lack a user's accents, or ρ
+            stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        return _COMMANDS[args.command][0].run(args)
+    except UsageError as error:
+        print(f"twt {args.command}: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"twt {args.command}: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE

@@ -1,0 +1,120 @@
+"""Finding the cases that a target names."""
+
+import dataclasses
+import importlib.util
+import sys
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ._errors import UsageError
+
+if TYPE_CHECKING:
+    from .._case import Case
+
+BUILT_IN = ("van-der-pol", "hodgkin-huxley")
+
+
+def load_cases(target: str) -> "list[Case]":
+    """The cases of a built-in name, of `file.py`, or of `file.py:name`."""
+    if target in BUILT_IN:
+        return _built_in(target)
+    file, name = target, None
+    if not Path(target).is_file() and ":" in Path(target).name:
+        file, name = target.rsplit(":", 1)
+    if not Path(file).is_file():
+        raise UsageError(f"{file} is neither a file nor one of {', '.join(BUILT_IN)}.")
+    if Path(file).suffix != ".py":
+        raise UsageError(f"{file} is not a Python file. Name the .py file that builds your Case.")
+    cases = _cases_in(_execute(Path(file)))
+    if not cases:
+        raise UsageError(
+            f"{file} has no twt_verify.Case at its top level. Assign one to a variable."
+        )
+    chosen = [case for variable, case in cases if name in (None, variable, case.name)]
+    if not chosen:
+        known = ", ".join(dict.fromkeys(variable for variable, _ in cases))
+        raise UsageError(f"{file} has no Case named {name!r}. It has: {known}.")
+    return list(dict.fromkeys(chosen))
+
+
+def _built_in(name: str) -> "list[Case]":
+    import twt
+
+    from .._case import Case
+
+    if name == "van-der-pol":
+        system, grid, exact = twt.systems.van_der_pol(), twt.Grid(30.0, 1500), twt.RK4()
+    else:
+        system, grid, exact = (
+            twt.systems.hodgkin_huxley(),
+            twt.Grid(100.0, 1000),
+            twt.RK4(substeps=4),
+        )
+    learned = twt.systems.surrogate(name)
+    return [
+        Case(system, grid, operator=exact, name=name),
+        Case(system, grid, operator=learned, name=f"{name}-learned"),
+    ]
+
+
+def _execute(path: Path) -> dict[str, Any]:
+    path = path.resolve()
+    # A name of its own, since two targets may both be called model.py, or one random.py.
+    spec = importlib.util.spec_from_file_location(f"_twt_target_{len(sys.modules)}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    _look_beside(path)
+    try:
+        spec.loader.exec_module(module)
+    except (Exception, SystemExit) as error:
+        raise UsageError(f"{path.name} raised on import.\n{_users_traceback(error)}") from None
+    return vars(module)
+
+
+_searched: list[str] = []
+
+
+def _look_beside(path: Path) -> None:
+    """Let the file import its neighbours, and not an earlier target's of the same names."""
+    for folder in _searched:
+        if folder != str(path.parent):
+            for name, module in list(sys.modules.items()):
+                file = getattr(module, "__dict__", {}).get("__file__") or ""
+                if (
+                    Path(file).parent == Path(folder)
+                    and (path.parent / Path(file).name).exists()
+                    and not name.startswith("_twt_target_")
+                ):
+                    del sys.modules[name]
+    _searched.append(str(path.parent))
+    sys.path.insert(0, str(path.parent))
+    importlib.invalidate_caches()
+
+
+def _users_traceback(error: BaseException) -> str:
+    import twt
+
+    ours = tuple(str(Path(file).parent) for file in (twt.__file__, Path(__file__).parent))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(("<", *ours)) and "site-packages" not in frame.filename
+    ]
+    lines = [*traceback.format_list(frames), *traceback.format_exception_only(error)]
+    return ("Traceback (most recent call last):\n" * bool(frames) + "".join(lines)).rstrip()
+
+
+def _cases_in(namespace: dict[str, Any]) -> "list[tuple[str, Case]]":
+    """Each top-level case with its variable, also from a list. One without a name takes that."""
+    from .._case import Case
+
+    found, named = [], {}
+    for variable, value in namespace.items():
+        for case in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(case, Case):
+                renamed = (
+                    dataclasses.replace(case, name=variable) if case.name == Case.name else case
+                )
+                found.append((variable, named.setdefault(case, renamed)))
+    return found

@@ -1,0 +1,96 @@
+"""`twt verify`."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._files import require_writable
+from . import _selection
+from ._errors import UsageError
+from ._targets import BUILT_IN, load_cases
+
+if TYPE_CHECKING:
+    from .._registry import Check
+    from .._trial import Trial
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "targets",
+        nargs="*",
+        metavar="TARGET",
+        help=f"file.py, file.py:name, or one of {', '.join(BUILT_IN)} (default: the last two)",
+    )
+    parser.add_argument("--json", metavar="FILE", help="write the report as JSON")
+    parser.add_argument(
+        "--html", metavar="FILE", help="write the report as one self-contained page"
+    )
+    parser.add_argument(
+        "-k",
+        metavar="EXPR",
+        default="",
+        help="run only the checks whose CASE-CHECK id matches, as in pytest",
+    )
+    parser.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="seed of the probes (default: 0)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from twt.learn._atomic import write_atomically
+
+    from .. import _registry
+    from .._render import terminal
+    from .._report import Report, to_json
+
+    _check_outputs(args)
+    plan, console, reports = _plan(args), terminal.console(), []
+    for trial, selected in plan:
+        findings = [
+            _registry.run(trial, check) for check in terminal.progress(trial.case.name, selected)
+        ]
+        reports.append(Report(trial.case.name, findings, trial.scope))
+        trial.evidence.clear()
+        terminal.show(console, reports[-1])
+    if len(reports) > 1:
+        terminal.summarise(console, reports)
+    if args.json:
+        write_atomically(args.json, to_json(reports, args.seed).encode())
+    if args.html:
+        from .._render.html import page
+
+        write_atomically(args.html, page(reports).encode(errors="replace"))
+    return 0 if all(report.passed for report in reports) else 1
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    paths = [path for path in (args.json, args.html) if path is not None]
+    taken = {
+        Path(name).resolve()
+        for target in args.targets
+        for name in (target, target.rsplit(":", 1)[0])
+    }
+    for path in paths:
+        require_writable(path)
+        if Path(path).resolve() in taken:
+            raise UsageError(f"Cannot write {path}: it is also a target or the other report.")
+        taken.add(Path(path).resolve())
+
+
+def _plan(args: argparse.Namespace) -> "list[tuple[Trial, list[Check]]]":
+    """Everything that can be wrong with the call is found here, before the long work."""
+    from .._registry import checks
+    from .._trial import TooLargeError, Trial
+
+    if args.seed < 0:
+        raise UsageError(f"--seed must be at least 0, got {args.seed}.")
+    matches, plan = _selection.parse(args.k), []
+    for case in [case for target in args.targets or BUILT_IN for case in load_cases(target)]:
+        if selected := [check for check in checks() if matches(f"{case.name}-{check.name}")]:
+            try:
+                plan.append((Trial(case, args.seed), selected))
+            except TooLargeError as error:
+                raise UsageError(str(error)) from None
+    if not plan:
+        raise UsageError(f"-k {args.k!r} selects nothing. `twt checks` lists the names.")
+    return plan

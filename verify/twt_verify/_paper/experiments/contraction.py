@@ -1,0 +1,108 @@
+"""Table 3 and Figure 1: where Picard converges, as predicted and as observed."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+import twt
+
+from . import sweep
+from .measures import Data, Record
+from .oscillators import ALL_CELLS, FEW_CELLS, GRID, WHOLE, Cells, Network, learned_solution
+
+_PICARD = twt.Picard(max_steps=500)  # enough for a radius of 0.95
+_BISECTIONS = 4  # of a gap of at most 0.5 in the coupling, which leaves it known to ±0.016
+
+
+class Plan(NamedTuple):
+    cells: Cells
+    power_iterations: tuple[int, ...]
+
+
+FULL = Plan(ALL_CELLS, power_iterations=(5, 10, 20, 30, 50, 100, 200))
+QUICK = Plan(FEW_CELLS, power_iterations=(10, 200))
+
+
+def run(plan: Plan) -> Data:
+    cells = [measure(network) for network in plan.cells.networks()]
+    lines = itertools.product(plan.cells.mus, range(plan.cells.seeds))
+    exact = Network(mu=1.0, coupling=1.0, seed=0)
+    return {
+        "cells": cells,
+        "boundaries": [
+            boundaries([cell for cell in cells if (cell["mu"], cell["seed"]) == line])
+            for line in lines
+        ],
+        "power": [power_estimate(exact, iterations) for iterations in plan.power_iterations],
+        "exact": [exact_spectrum(exact)],
+    }
+
+
+def measure(network: Network) -> Record:
+    """Table 2's entry, whether Picard converges too, and `ρ(J_F)` at Newton's fixed point."""
+    solution, rho = learned_solution(network, WHOLE), math.nan
+    if solution.successful:
+        found = twt.spectrum(network.system, GRID, twt.systems.surrogate(WHOLE), at=solution.ys)
+        rho = found.rho if found.converged else math.nan
+    return sweep.measure(network, WHOLE) | {"picard": _picard_converges(network), "rho": rho}
+
+
+def boundaries(line: list[Record]) -> Record:
+    """Three estimates of the critical coupling, from one system's cells in order of coupling."""
+    network = Network(line[0]["mu"], 1.0, line[0]["seed"])
+    isolated = twt.predict_boundary(network.system, GRID, twt.systems.surrogate(WHOLE))
+    return {
+        "mu": network.mu,
+        "seed": network.seed,
+        "rho": isolated.rho,
+        "predicted": isolated.critical,
+        "observed": _picard_boundary(network, line),
+        "coupled": unit_crossing([(cell["coupling"], cell["rho"]) for cell in line]),
+    }
+
+
+def unit_crossing(radii: list[tuple[float, float]]) -> float:
+    """The coupling at which `(coupling, ρ)` first reaches 1, by linear interpolation.
+
+    If no known radius reaches 1, the last is taken to grow in proportion to the coupling.
+    """
+    known = [(0.0, 0.0), *(point for point in radii if math.isfinite(point[1]))]
+    for (weak, below), (strong, above) in itertools.pairwise(known):
+        if above >= 1:
+            return float(np.interp(1, [below, above], [weak, strong]))
+    coupling, rho = known[-1]
+    return coupling / rho if rho else math.nan
+
+
+def _picard_boundary(network: Network, line: list[Record]) -> float:
+    """Bisect below the weakest coupling at which Picard failed. Infinite if it never did."""
+    fails = min((cell["coupling"] for cell in line if not cell["picard"]), default=math.inf)
+    if math.isinf(fails):
+        return fails
+    holds = max((cell["coupling"] for cell in line if cell["coupling"] < fails), default=0.0)
+    for _ in range(_BISECTIONS):
+        middle = (holds + fails) / 2
+        converges = _picard_converges(network._replace(coupling=middle))
+        holds, fails = (middle, fails) if converges else (holds, middle)
+    return (holds + fails) / 2
+
+
+def _picard_converges(network: Network) -> bool:
+    operator = twt.systems.surrogate(WHOLE)
+    return bool(twt.solve(network.system, GRID, operator, solver=_PICARD, throw=False).successful)
+
+
+def power_estimate(network: Network, iterations: int) -> Record:
+    """What the paper's measurement reads on the exact operator."""
+    estimate = twt.predict_boundary(
+        network.system, GRID, twt.RK4("start"), window=GRID.steps, iterations=iterations
+    )
+    return {"iterations": iterations, "rho": estimate.rho}
+
+
+def exact_spectrum(network: Network) -> Record:
+    truth = twt.integrate(network.system, GRID, convention="start").ys
+    found = twt.spectrum(network.system, GRID, twt.RK4("start"), window=GRID.steps, at=truth)
+    return {"rho": found.rho, "gain": found.gain, "causal": found.causal}

@@ -1,0 +1,34 @@
+"""Table 2: coupled oscillators across stiffness and coupling, with learned operators."""
+
+import twt
+
+from .measures import Data, Record, outcome, relative_error
+from .oscillators import (
+    ALL_CELLS,
+    FEW_CELLS,
+    GRID,
+    WHOLE,
+    WINDOWED,
+    Cells,
+    Network,
+    learned_solution,
+)
+
+FULL, QUICK = ALL_CELLS, FEW_CELLS
+
+
+def run(plan: Cells) -> Data:
+    return {
+        "whole": [measure(network, WHOLE) for network in plan.networks()],
+        "windowed": [measure(network, WINDOWED) for network in plan.networks()],
+    }
+
+
+def measure(network: Network, surrogate: str) -> Record:
+    truth = twt.integrate(network.system, GRID).ys
+    uncoupled = learned_solution(network._replace(coupling=0.0), surrogate)
+    return (
+        network._asdict()
+        | outcome(learned_solution(network, surrogate), truth)
+        | {"feedforward": relative_error(uncoupled.ys, truth)}
+    )

@@ -1,0 +1,85 @@
+"""The one list of checks. `verify`, pytest, the command and the docs are all views of it."""
+
+import dataclasses
+import inspect
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from ._case import Case
+from ._checks import BUILT_IN
+from ._finding import Finding, Measurement, Skip
+from ._trial import Trial, shared
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """A named measurement, with the causes that its failure can point to."""
+
+    name: str
+    causes: tuple[str, ...]
+    summary: str
+    measure: Callable[[Trial], Measurement] = dataclasses.field(repr=False)
+
+
+def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> Check:
+    summary = " ".join((inspect.getdoc(fn) or "").split("\n\n")[0].split())
+    return Check(fn.__name__, causes, summary, measure)
+
+
+_BUILT_IN = {fn.__name__: _describe(fn, causes, fn) for fn, causes in BUILT_IN.items()}
+_REGISTERED: dict[str, Check] = {}
+
+
+def checks() -> list[Check]:
+    """Every check, with its `name`, `causes` and `summary`, in the order that names root causes."""
+    return [*_BUILT_IN.values(), *_REGISTERED.values()]
+
+
+def register(
+    cause: str,
+) -> Callable[[Callable[[Case], Measurement]], Callable[[Case], Measurement]]:
+    """Decorate a function `(case) -> Measurement` to add it to the checks.
+
+    It takes the function's name, and runs after the built-in checks. `cause` is one of theirs or a
+    word of your own. Registering a name again replaces it, as rerunning a notebook cell does.
+    """
+    if not isinstance(cause, str):
+        raise TypeError("`register` needs a cause, as in @twt_verify.register('dynamics').")
+
+    def add(fn: Callable[[Case], Measurement]) -> Callable[[Case], Measurement]:
+        if fn.__name__ in _BUILT_IN:
+            raise ValueError(f"A built-in check is already named {fn.__name__!r}. Rename yours.")
+        _REGISTERED[fn.__name__] = _describe(fn, (cause,), lambda trial: fn(trial.case))
+        return fn
+
+    return add
+
+
+@shared
+def run(trial: Trial, check: Check) -> Finding:
+    try:
+        with warnings.catch_warnings():
+            # Probes meet 0/0 and NaN on purpose, and the findings account for them.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            found = check.measure(trial)
+        if not isinstance(found, Measurement):
+            raise TypeError(f"A check must return a twt_verify.Measurement, got {found!r:.80}.")
+        value, limit = float(found.value), float(found.limit)
+    except Skip as reason:
+        return Finding(check.name, "skip", None, None, check.causes[0], str(reason))
+    except Exception as error:
+        return Finding(check.name, "fail", None, None, "error", _text_of(error))
+    status, message = ("pass", found.note) if found.passed else ("fail", found.message)
+    cause = found.cause or check.causes[0]
+    return Finding(check.name, status, value, limit, cause, message, found.data)
+
+
+def _text_of(error: Exception) -> str:
+    # An error in a callback arrives as JAX's, wrapped in a traceback that ends with the original.
+    text = str(error).strip()
+    if "Traceback (most recent call last)" in text:
+        last = list(re.finditer(r"^[\w.]+: ", text, re.MULTILINE))[-1:]
+        return text[last[0].start() :] if last else text
+    return f"{type(error).__name__}: {text}"

@@ -1,0 +1,1 @@
+"""Reports, drawn for a terminal or as a page."""

@@ -1,0 +1,39 @@
+"""Reports as one page that needs no network."""
+
+import base64
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+
+from .._report import Report, environment, failures, verdict
+from . import words
+from .figures import plots
+
+
+def _render(template: str, **values: Any) -> str:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("twt_verify._render", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters.update(
+        base64=lambda data: base64.b64encode(data).decode(),
+        failures=failures,
+        limit=words.limit,
+        number=words.number,
+        plots=plots,
+        verdict=verdict,
+    )
+    return pages.get_template(template).render(**values)
+
+
+def page(reports: Sequence[Report]) -> str:
+    return _render("page.html", reports=reports, environment=environment())
+
+
+def embedded(report: Report) -> str:
+    """A fragment for a notebook, whose styles stay within it."""
+    return _render("embedded.html", report=report)

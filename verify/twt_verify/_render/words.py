@@ -1,0 +1,28 @@
+"""How figures and users' text are written in any report."""
+
+import math
+import unicodedata
+
+from .._finding import Finding
+
+
+def number(value: float | None) -> str:
+    return (
+        ""
+        if value is None
+        else f"{value:.3g}"
+        if value == 0 or 1e-3 <= abs(value) < 1e4
+        else f"{value:.1e}"
+    )
+
+
+def limit(finding: Finding) -> str:
+    return "none" if finding.limit == math.inf else number(finding.limit)
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that it cannot drive a terminal."""
+    return "".join(
+        c if c == "\n" or unicodedata.category(c) not in ("Cc", "Cs") else repr(c)[1:-1]
+        for c in text
+    )
