@@ -1,0 +1,13 @@
+"""Benchmarks: docs/performance.md says how to run them.
+
+asv collects the `bench_*` modules. `study/` and `quick/` run under pytest, and have no
+`__init__.py` so that asv passes them over.
+"""
+
+import os
+
+import jax
+
+# Read when a GPU is first used. Preallocated, it would have no peak worth reading.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+jax.config.update("jax_enable_x64", True)

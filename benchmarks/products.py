@@ -1,0 +1,42 @@
+"""Counting the products that a linear solve really makes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+
+import twt
+
+from .problems import solve_gradient
+from .programs import compile_on
+
+
+def adjoint_products(device: Any, system: twt.System, grid: twt.Grid, **options: Any) -> int:
+    """GMRES products in one gradient, summed over the windows."""
+    counts = []
+
+    class Counting(twt.GMRES):
+        def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
+            x, result, stats = super().compute(state, vector, options)
+            jax.debug.callback(counts.append, stats["num_steps"])
+            return x, result, stats
+
+    adjoint = twt.ImplicitAdjoint(linear_solver=Counting())
+    compile_on(device, solve_gradient, system, grid, {"adjoint": adjoint, **options})()
+    jax.effects_barrier()
+    return int(sum(counts))
+
+
+def diagonal_products(solver: lx.AbstractLinearSolver, diagonal: Any) -> tuple[int, Any]:
+    """How often `solver` multiplies by a diagonal matrix to solve for ones, and its solution."""
+    calls = []
+
+    def multiply(v: Any) -> Any:
+        # The product needs the callback's answer, so that XLA can neither drop nor move it.
+        return diagonal * jax.pure_callback(lambda v: (calls.append(1), v)[1], structure, v)
+
+    structure = jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
+    operator = lx.FunctionLinearOperator(multiply, structure)
+    x, _, stats = jax.block_until_ready(solver.compute(operator, jnp.ones_like(diagonal), {}))
+    return len(calls), (x, stats)
