@@ -16,6 +16,10 @@ def available() -> dict[str, Any]:
     return {d.platform: d for d in reversed(present) if d.platform in PLATFORMS}
 
 
+def default_device() -> Any:
+    return jax.devices()[0]
+
+
 def device_for(platform: str) -> Any:
     """The device, or the error that makes asv skip a benchmark."""
     if platform not in available():

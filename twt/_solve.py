@@ -18,7 +18,7 @@ from ._solvers.loop import AbstractSolver, Outcome
 from ._solvers.newton import Newton
 from ._solvers.norms import select, zeros_like
 from ._solvers.picard import Picard
-from ._sweep import States, Waveforms
+from ._sweep import Iterate, States, Waveforms, flip
 from ._system import System, as_given, by_type, check_problem
 from ._windows import as_waveforms, extrapolate, first_window, operators_for
 
@@ -74,7 +74,7 @@ def default_solver(operators: dict[str, AbstractOperator]) -> AbstractSolver:
 
 class _March(NamedTuple):
     states: States
-    previous: Waveforms
+    previous: Iterate  # the last window's samples, flipped
     saved: Waveforms
 
 
@@ -94,7 +94,7 @@ def _solve(
 
     def advance(march: _March, start: Array, steps: int) -> tuple[_March, Outcome]:
         sweep = first.over(jax.lax.dynamic_slice_in_dim(ts, start, steps + 1), march.states)
-        held = sweep.hold(march.previous)
+        held = sweep.hold(flip(march.previous))
         if given is not None:
             guess = {
                 k: jax.lax.dynamic_slice_in_dim(y, start, steps + 1, 1) for k, y in given.items()
@@ -102,7 +102,7 @@ def _solve(
         elif steps == grid.steps and any(op.learned for op in operators.values()):
             guess = zeros_like(held)  # a drive held for so long is unlike any training data
         else:
-            guess = {key: extrapolate(y, steps + 1) for key, y in march.previous.items()}
+            guess = flip({key: extrapolate(y, steps + 1) for key, y in march.previous.items()})
         starts = sweep.encode(guess), sweep.encode(held)
 
         # What the user's functions close over becomes a leaf, so that the adjoint can see it.
@@ -115,7 +115,7 @@ def _solve(
         joined = {key: y.at[:, :1].set(held[key][:, :1]) for key, y in ys.items()}
         kept = select(start == 0, ys, joined)
         saved = {key: _save(march.saved[key], y, start, stride) for key, y in kept.items()}
-        return _March(states, ys, saved), outcome
+        return _March(states, flip(ys), saved), outcome
 
     samples = grid.steps // stride + 1
     previous = first.hold(first.outputs_at_start())
@@ -124,7 +124,7 @@ def _solve(
         key: jnp.zeros((len(y), samples + spare, y.shape[2]), y.dtype)
         for key, y in previous.items()
     }
-    march = _March(by_type(system, system.x0, "x0"), previous, saved)
+    march = _March(by_type(system, system.x0, "x0"), flip(previous), saved)
     whole, rest = divmod(grid.steps, steps)
     if whole == 1:  # not scanned, since a latent state cannot be carried
         march, outcome = advance(march, jnp.array(0), steps)

@@ -26,30 +26,33 @@ class Sweep(eqx.Module):
 
     def __call__(self, x: Iterate) -> tuple[Iterate, States]:
         ys, x1 = self.respond(self.inputs(x))
-        return _flip(ys), x1
+        return flip(ys), x1
 
     def inputs(self, x: Iterate) -> Waveforms:
         """The inputs that the outputs `x` induce, each in its operator's basis."""
-        couple_all = jax.vmap(lambda t, ys: couple(self.system, t, ys), (0, 1), 1)
+
+        def couple_all(ts: Array, ys: Waveforms) -> Waveforms:
+            return _swap(jax.vmap(lambda t, ys: couple(self.system, t, ys))(ts, _swap(ys)))
+
         if type(self.system.coupling) in (Diffusive, Linear):  # these commute with any basis
             (size,) = {leaf.shape[1] for leaf in x.values()}
-            return couple_all(jnp.full(size, self.ts[0]), _flip(x))
-        return _flip(self.encode(couple_all(self.ts, self.decode(x))))
+            return couple_all(jnp.full(size, self.ts[0]), flip(x))
+        return flip(self.encode(couple_all(self.ts, self.decode(x))))
 
     def respond(self, us: Waveforms) -> tuple[Waveforms, States]:
         """Every module's outputs and final state, each module on its own."""
         ys, x1 = {}, {}
         for key, group in groups(self.system).items():
-            ys[key], x1[key] = _apply(self.operators[key], group, self.ts, us[key], key)
+            ys[key], x1[key] = _apply(self.operators[key], group, self.ts, _swap(us)[key], key)
         return ys, x1
 
     def encode(self, samples: Waveforms) -> Iterate:
         encode = {key: jax.vmap(op.basis.encode) for key, op in self.operators.items()}
-        return _flip({key: encode[key](leaf) for key, leaf in samples.items()})
+        return flip({key: encode[key](leaf) for key, leaf in samples.items()})
 
     def decode(self, x: Iterate) -> Waveforms:
         decode = {key: jax.vmap(op.basis.decode, (0, None)) for key, op in self.operators.items()}
-        return {key: decode[key](leaf, len(self.ts)) for key, leaf in _flip(x).items()}
+        return {key: decode[key](leaf, len(self.ts)) for key, leaf in flip(x).items()}
 
     def outputs_at_start(self) -> Waveforms:
         """The outputs of the initial states, as waveforms of one sample."""
@@ -67,9 +70,15 @@ class Sweep(eqx.Module):
         return Sweep(system, self.operators, ts)
 
 
-def _flip(tree: dict[str, Array]) -> dict[str, Array]:
-    # Channels lead, as the solvers' norms ask, and modules are contiguous, which vectorises.
+def flip(tree: dict[str, Array]) -> dict[str, Array]:
+    """Between the users' axes and the solvers': channels lead, as the norms ask, and modules are
+    contiguous, which vectorises."""
     return {key: leaf.transpose(2, 1, 0) for key, leaf in tree.items()}
+
+
+def _swap(tree: dict[str, Array]) -> dict[str, Array]:
+    # With time ahead of the modules, as a scan wants it, XLA cancels the transposes of a sweep.
+    return {key: leaf.swapaxes(0, 1) for key, leaf in tree.items()}
 
 
 def _apply(operator: AbstractOperator, group: Group, ts: Array, us: Array, key: str) -> Any:
@@ -90,4 +99,4 @@ def _apply(operator: AbstractOperator, group: Group, ts: Array, us: Array, key: 
             raise ValueError(f"{name} must return `x1` of shape {x0.shape}, got {x1.shape}.")
         return ys, x1
 
-    return group.map(one, us)
+    return group.map(one, us, axis=1)

@@ -146,8 +146,8 @@ class Group(eqx.Module):
     x0: Float[Array, "modules states"]
     params: PyTree
 
-    def map(self, fn: Callable[..., Any], *args: PyTree) -> Any:
-        """Evaluate `fn(x0, params, *args)` for each module, under one `vmap`."""
+    def map(self, fn: Callable[..., Any], *args: PyTree, axis: int = 0) -> Any:
+        """Evaluate `fn(x0, params, *args)` for each module. `args` have modules along `axis`."""
         own, common = eqx.partition(self.params, is_per_module, is_leaf=is_shared)
 
         def one(x0: Array, own: PyTree, *args: PyTree) -> Any:
@@ -157,7 +157,7 @@ class Group(eqx.Module):
             )
             return fn(x0, params, *args)
 
-        return jax.vmap(one)(self.x0, own, *args)
+        return jax.vmap(one, (0, 0, *[axis] * len(args)))(self.x0, own, *args)
 
     def at(self, x: Float[Array, "modules states"]) -> "Group":
         return Group(self.dynamics, x, self.params)

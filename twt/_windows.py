@@ -5,17 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ._arrays import as_floats, count
 from ._grid import Grid
 from ._operators.base import AbstractOperator, check_operator
+from ._operators.conventions import differences
 from ._sweep import Sweep, Waveforms
 from ._system import System, by_type, check_shapes, dtype_of, label
 
-_SHORT_WINDOWS = (10, 12, 11, 9, 8, 13, 14, 15, 16)  # fastest first: see docs/performance.md
-_DEGREE = 3  # of the extrapolation, and of the widest stencil
-_REACH = 2.0  # how many times the last window's swing a guess may move
+_SHORT_WINDOWS = (10, 12, 11, 9, 8, 13, 14, 15, 16)  # around the fastest: see docs/performance.md
+_DEGREE = 3  # of the widest stencil
+_TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third more sweeps
 
 
 def operators_for(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
@@ -85,15 +86,21 @@ def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
     return waveforms
 
 
-def extrapolate(previous: Array, points: int) -> Array:
-    """Continue the waveforms `previous` by a polynomial, to `points` samples from their last."""
+def extrapolate(previous: Float[Array, "channels samples modules"], points: int) -> Array:
+    """Continue the waveforms `previous` to `points` samples from their last.
+
+    Newton's backward series is summed up to its smallest term, so the degree is high for smooth
+    waveforms and low for spikes, noise or a long window.
+    """
     steps = previous.shape[1] - 1
-    nodes = -max(1, steps // 10) * np.arange(min(_DEGREE, steps) + 1)
-    powers = np.vander(np.arange(points), len(nodes)) @ np.linalg.inv(np.vander(nodes))
-    last = previous[:, -1:]
-    change = jnp.zeros_like(last)
-    for node, weights in zip(nodes[1:], powers.T[1:], strict=True):
-        rise = previous[:, steps + node, None] - last
-        change += jnp.asarray(weights[:, None], previous.dtype) * rise
-    reach = _REACH * jnp.max(jnp.abs(previous - last), axis=1, keepdims=True)
-    return last + jnp.clip(change, -reach, reach)
+    spacing, terms = max(1, steps // 10), min(_TERMS, steps)
+    nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
+    guess, *changes = differences(nodes)
+    ahead = np.arange(points)[:, None] / spacing
+    binomials = np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)
+    weights = jnp.asarray(binomials, previous.dtype)
+    sizes = weights[-1] * jnp.abs(jnp.concatenate(changes, 1)).sum(2)
+    smallest = jnp.argmin(sizes, axis=1)[:, None, None]
+    for n, change in enumerate(changes):
+        guess += jnp.where(n < smallest, weights[:, n, None], 0) * change
+    return guess

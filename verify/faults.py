@@ -344,7 +344,8 @@ def biased(dynamics, *args):
     return CUBIC(with_field(dynamics, lambda rate: rate + 0.3), *args)
 
 
-@fault("contraction", "end", vary=lambda specimen: {"system": specimen.build(specimen.overdrive)})
+# Driven this hard, a lone van der Pol oscillator overflows, which is a fault of another kind.
+@fault("contraction", "end", TIME_DEPENDENT, lambda s: {"system": s.build(s.overdrive)})
 def same_instant_gain_above_one(*args):
     return END(*args)
 

@@ -12,7 +12,7 @@ import twt
 class Specimen(NamedTuple):
     build: object  # coupling strength -> System
     grid: twt.Grid
-    overdrive: float  # a strength at which one step under "end" has a gain above 1
+    overdrive: float = np.nan  # a strength at which one step under "end" has a gain above 1
 
 
 def first(t, x, p):
@@ -75,7 +75,7 @@ def two_types(strength=1.0):
 
 
 SPECIMENS = {
-    "oscillating": Specimen(oscillating, twt.Grid(6.0, 200), 4000.0),
+    "oscillating": Specimen(oscillating, twt.Grid(6.0, 200)),
     "spiking": Specimen(spiking, twt.Grid(20.0, 400), 100.0),
     "forced": Specimen(forced, twt.Grid(7.0, 200, t0=1.0), 5000.0),
     "two_types": Specimen(two_types, twt.Grid(5.0, 200), 100.0),

@@ -33,7 +33,7 @@ def recipe():
 @pytest.fixture(scope="session")
 def stored():
     """Format 1, written once from the fixtures above and never again."""
-    return Path(__file__).with_name("format-1.safetensors")
+    return Path(__file__).parents[1] / "fixtures" / "surrogate-format-1.safetensors"
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,9 @@
 """Which input a step sees between two samples."""
 
+import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -14,27 +16,46 @@ def check_convention(convention: Any, name: str = "convention") -> str:
     return convention
 
 
+def differences(samples: tuple[Array, ...]) -> tuple[Array, ...]:
+    """`y, ∇y, ∇²y, …` at the latest of `samples`, which come latest first."""
+    changes = tuple(later - earlier for later, earlier in itertools.pairwise(samples))
+    return (samples[0], *differences(changes)) if changes else samples
+
+
+def stencils(
+    us: Float[Array, "points inputs"], convention: str
+) -> tuple[Float[Array, "points inputs"], ...]:
+    """The samples read by the step that ends at each point, latest first. Row 0 is all `us[0]`.
+
+    The cubic through `us[n - 2 : n + 2]` looks back, since a centred one amplifies round-off until
+    Picard stalls. Before the window's start it continues the first full stencil, so only the first
+    two steps read ahead. A short window drops in degree.
+    """
+    width = min(ORDERS[convention], len(us))
+    first = tuple(us[n : n + 1] for n in range(width))
+    lagged = [us]
+    for _ in range(max(1, width - 1)):
+        lagged.append(_concatenate(us[:1], first[0], lagged[-1][1:-1]))
+        first = (sum(differences(first)[1:], first[0]), *first[:-1])  # one sample earlier
+    return (lagged[1],) if convention == "start" else tuple(lagged[:width])
+
+
+def _concatenate(*parts: Float[Array, "_ inputs"]) -> Float[Array, "points inputs"]:
+    # Under `vmap`, `jnp.concatenate` would transpose every part to put the modules first.
+    ends = list(itertools.accumulate(map(len, parts)))
+    zero = jnp.zeros((), parts[0].dtype)
+    first, *rest = (
+        jax.lax.pad(part, zero, [(end - len(part), ends[-1] - end, 0), (0, 0, 0)])
+        for part, end in zip(parts, ends, strict=True)
+    )
+    return sum(rest, first)
+
+
 def step_polynomials(
     us: Float[Array, "steps+1 inputs"], convention: str
 ) -> tuple[Float[Array, "steps inputs"], ...]:
-    """Each step's input as backward differences at the step's end, for `input_at`.
-
-    The cubic through `us[n - 2 : n + 2]` looks back, since a centred one amplifies round-off until
-    Picard stalls. Only a window's first two steps read ahead, and a short window drops in degree.
-    """
-    if convention == "start":
-        return (us[:-1],)
-    differences = [us]
-    for _ in range(min(ORDERS[convention], len(us)) - 1):
-        differences.append(jnp.diff(differences[-1], axis=0))
-    # The first steps continue the first full stencil, whose highest difference is constant.
-    terms = []
-    for degree, known in reversed(list(enumerate(differences))):
-        for step in reversed(range(degree - 1)):
-            earlier = known[:1] - terms[0][step + 1] if terms else known[:1]
-            known = jnp.concatenate([earlier, known])
-        terms.insert(0, known if degree else known[1:])
-    return tuple(terms)
+    """Each step's input as backward differences at the step's end, for `input_at`."""
+    return differences(tuple(samples[1:] for samples in stencils(us, convention)))
 
 
 def input_at(terms: tuple[Float[Array, " inputs"], ...], theta: ArrayLike) -> Array:

@@ -6,9 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import count
+from .._solvers.norms import add
 from .._system import Dynamics
 from .base import AbstractOperator
-from .conventions import check_convention, input_at, step_polynomials
+from .conventions import check_convention, differences, input_at, stencils
+
+# Carried as scalars, so few states vectorise over the modules. With five, the many small kernels
+# double the time of a small system.
+_FEW_STATES = 3
 
 
 class RK4(AbstractOperator):
@@ -29,30 +34,36 @@ class RK4(AbstractOperator):
         us: Float[Array, "points inputs"],
         params: PyTree,
     ) -> tuple[Float[Array, "points outputs"], Float[Array, " states"]]:
-        def output(t: Array, x: Array) -> Array:
-            return jnp.asarray(dynamics.output(t, x, params), x0.dtype)
+        def split(x: Array) -> PyTree:
+            return jnp.unstack(x) if len(x0) <= _FEW_STATES else x
 
-        def step(x: Array, interval: Any) -> tuple[Array, Array]:
-            start, end, terms = interval
-            h = (end - start) / self.substeps
+        def join(x: PyTree) -> Array:
+            return jnp.stack(x) if len(x0) <= _FEW_STATES else x
 
-            def rate(position: Any, x: Array) -> Array:
+        def step(x: PyTree, interval: Any) -> tuple[PyTree, Array]:
+            start, end, stencil = interval
+            h, terms = (end - start).astype(x0.dtype) / self.substeps, differences(stencil)
+
+            def rate(position: Any, x: PyTree) -> PyTree:
                 theta = position / self.substeps
-                t = (1 - theta) * start + theta * end
-                return jnp.asarray(dynamics.field(t, x, input_at(terms, theta), params), x0.dtype)
+                t, u = (1 - theta) * start + theta * end, input_at(terms, theta)
+                return split(jnp.asarray(dynamics.field(t, join(x), u, params), x0.dtype))
 
-            def substep(x: Array, j: Any) -> tuple[Array, None]:
+            def substep(x: PyTree, j: Any) -> tuple[PyTree, None]:
                 k1 = rate(j, x)
-                k2 = rate(j + 0.5, x + h / 2 * k1)
-                k3 = rate(j + 0.5, x + h / 2 * k2)
-                k4 = rate(j + 1, x + h * k3)
-                return x + h / 6 * (k1 + 2 * (k2 + k3) + k4), None
+                k2 = rate(j + 0.5, add(x, h / 2, k1))
+                k3 = rate(j + 0.5, add(x, h / 2, k2))
+                k4 = rate(j + 1, add(x, h, k3))
+                slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+                return add(x, h / 6, slope), None
 
             if self.substeps == 1:
                 x, _ = substep(x, 0.0)
             else:
                 x, _ = jax.lax.scan(substep, x, jnp.arange(self.substeps, dtype=x0.dtype))
-            return x, output(end, x)
+            return x, jnp.asarray(dynamics.output(end, join(x), params), x0.dtype)
 
-        x1, ys = jax.lax.scan(step, x0, (ts[:-1], ts[1:], step_polynomials(us, self.convention)))
-        return jnp.concatenate([output(ts[0], x0)[None], ys]), x1
+        # A step of no length yields the first sample, at less cost than prepending it to the rest.
+        starts = jnp.concatenate([ts[:1], ts[:-1]])
+        x1, ys = jax.lax.scan(step, split(x0), (starts, ts, stencils(us, self.convention)))
+        return ys, join(x1)

@@ -37,7 +37,7 @@ def zeros_like(x: PyTree) -> PyTree:
 
 
 def dot(x: PyTree, y: PyTree) -> Float[Array, ""]:
-    return jax.tree.reduce(operator.add, jax.tree.map(lambda a, b: jnp.sum(a * b), x, y))
+    return _flat(jax.tree.map(_totals, multiply(x, y))).sum()
 
 
 def nonzero(value: Array) -> Array:
@@ -45,15 +45,34 @@ def nonzero(value: Array) -> Array:
     return jnp.where(value == 0, 1, value)
 
 
-def _norms(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
+    """Each channel's sum, shaped to broadcast against `leaf`."""
+    if leaf.ndim > 1:  # on a CPU, XLA vectorises this product, and takes four times as long to sum
+        leaf = jnp.matmul(leaf, jnp.ones((leaf.shape[-1], 1), leaf.dtype), precision="highest")
+    return jnp.sum(leaf, tuple(range(1, leaf.ndim)), keepdims=True)
+
+
+def _norms(leaf: Array, scale: Array | None = None) -> Float[Array, "channels ..."]:
     # Scaled first, since squares leave float32's range at 1e±19.
-    axes = tuple(range(1, leaf.ndim))
-    peak = jnp.max(jnp.abs(leaf), axes, keepdims=True)
-    return peak * jnp.sqrt(jnp.sum((leaf / nonzero(peak)) ** 2, axes, keepdims=True))
+    scale = _totals(jnp.abs(leaf)) if scale is None else scale
+    return scale * jnp.sqrt(_totals((leaf / nonzero(scale)) ** 2))
+
+
+def _scale(a: Array, b: Array) -> Array:
+    # One for both and for their difference. XLA computes it once.
+    return _totals(jnp.abs(a) + jnp.abs(b))
+
+
+def _sizes(a: Array, b: Array) -> Array:
+    return jnp.maximum(_norms(a, _scale(a, b)), _norms(b, _scale(a, b)))
+
+
+def _flat(tree: PyTree) -> Float[Array, " channels"]:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def channel_norms(x: PyTree) -> Float[Array, " channels"]:
-    return jnp.concatenate([_norms(leaf).ravel() for leaf in jax.tree.leaves(x)])
+    return _flat(jax.tree.map(_norms, x))
 
 
 def norm(x: PyTree) -> Float[Array, ""]:
@@ -62,12 +81,13 @@ def norm(x: PyTree) -> Float[Array, ""]:
 
 def units(x: PyTree, fx: PyTree) -> PyTree:
     """Each channel's size. Dividing by it makes an iterate free of units."""
-    return jax.tree.map(lambda a, b: nonzero(jnp.maximum(_norms(a), _norms(b))), x, fx)
+    return jax.tree.map(lambda a, b: nonzero(_sizes(a, b)), x, fx)
 
 
 def defect_and_size(x: PyTree, fx: PyTree) -> tuple[Array, Array]:
     """`‖X − F(X)‖₂` and `max(‖X‖₂, ‖F(X)‖₂)` for each channel."""
-    return channel_norms(subtract(x, fx)), jnp.maximum(channel_norms(x), channel_norms(fx))
+    defects = jax.tree.map(lambda a, b: _norms(a - b, _scale(a, b)), x, fx)
+    return _flat(defects), _flat(jax.tree.map(_sizes, x, fx))
 
 
 def residual(x: PyTree, fx: PyTree) -> Float[Array, ""]:

@@ -24,10 +24,11 @@ _SAME_ORDER = 5  # factor within which two discretisations of one order lie
 def step_size(trial: Trial, key: str) -> Measurement:
     """When the times in `ts` move closer together, the outputs move less."""
     probes, eps = precise(trial, key)
+    scale = unit(probes.steady().run().ys)
 
     def movement(level: int) -> np.ndarray:
         ys = probes.steady().refined(level).run().ys
-        moved = np.abs(ys[:, (3 * probes.steps + 3) // 4] - ys[:, probes.steps // 2]) / unit(ys)
+        moved = np.abs(ys[:, (3 * probes.steps + 3) // 4] - ys[:, probes.steps // 2]) / scale
         return np.nanmax(np.where(moved > 1e4 * eps, moved, 0), initial=0)
 
     fine, coarse = movement(probes.depth), movement(probes.depth - 2)

@@ -46,10 +46,9 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(args)
     plan, console, reports = _plan(args), terminal.console(), []
     for trial, selected in plan:
-        findings = [
-            _registry.run(trial, check) for check in terminal.progress(trial.case.name, selected)
-        ]
-        reports.append(Report(trial.case.name, findings, trial.scope))
+        name = trial.case.name
+        running = terminal.progress(selected, lambda check, name=name: f"{name}: {check.name}")
+        reports.append(Report(name, [_registry.run(trial, each) for each in running], trial.scope))
         trial.evidence.clear()
         terminal.show(console, reports[-1])
     if len(reports) > 1:

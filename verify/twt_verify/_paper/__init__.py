@@ -1,7 +1,7 @@
 """The experiments of "Time Without Timesteps", beside the paper's numbers.
 
 `experiments` measures and never sees the paper's numbers, which are in `published.toml`. `claims`
-judges the measurements, and `tables`, `figures` and `page` show them.
+judges the measurements, and `tables` and `figures` show them, and `results` stores all that.
 """
 
 # Here, so that the command can list them without loading JAX.

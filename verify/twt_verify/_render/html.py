@@ -11,7 +11,7 @@ from . import words
 from .figures import plots
 
 
-def _render(template: str, **values: Any) -> str:
+def render(template: str, **values: Any) -> str:
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("twt_verify._render", "templates"),
         autoescape=True,
@@ -31,9 +31,9 @@ def _render(template: str, **values: Any) -> str:
 
 
 def page(reports: Sequence[Report]) -> str:
-    return _render("page.html", reports=reports, environment=environment())
+    return render("page.html", reports=reports, environment=environment())
 
 
 def embedded(report: Report) -> str:
     """A fragment for a notebook, whose styles stay within it."""
-    return _render("embedded.html", report=report)
+    return render("embedded.html", report=report)

@@ -1,6 +1,8 @@
 """Reports in a terminal. Everything goes through `Text`, so that nothing is read as markup."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeVar
 
 from rich import box
 from rich.console import Console
@@ -14,6 +16,8 @@ from .._registry import Check
 from .._report import Report, failures, verdict
 from . import words
 
+Item = TypeVar("Item")
+
 _STYLES = {"pass": "green", "fail": "bold red", "skip": "dim"}
 
 
@@ -25,8 +29,8 @@ def _text(text: str, style: str = "") -> Text:
     return Text(words.printable(text), style)
 
 
-def progress(case: str, checks: Sequence[Check]) -> Iterator[Check]:
-    """`checks`, with a bar on standard error while each runs."""
+def progress(items: Sequence[Item], describe: Callable[[Item], str]) -> Iterator[Item]:
+    """`items`, with a bar on standard error while each runs."""
     errors = Console(stderr=True)
     columns = (
         BarColumn(20),
@@ -39,12 +43,12 @@ def progress(case: str, checks: Sequence[Check]) -> Iterator[Check]:
         console=errors,
         transient=True,
         disable=not errors.is_terminal,
-        redirect_stdout=False,
+        redirect_stdout=sys.stdout.isatty(),  # so that text printed meanwhile goes above the bar
     ) as bar:
-        task = bar.add_task("", total=len(checks))
-        for check in checks:
-            bar.update(task, description=words.printable(f"{case}: {check.name}"))
-            yield check
+        task = bar.add_task("", total=len(items))
+        for item in items:
+            bar.update(task, description=words.printable(describe(item)))
+            yield item
             bar.advance(task)
 
 
@@ -95,6 +99,15 @@ def show(out: Console, report: Report) -> None:
 def summarise(out: Console, reports: Sequence[Report]) -> None:
     for report in reports:
         out.print(_headline(report))
+
+
+def show_claims(out: Console, title: str, claims: Sequence[Mapping[str, str]]) -> None:
+    table = _table("claim", "paper", "ours", "verdict")
+    for each in claims:
+        style = _STYLES["fail" if each["verdict"] == "not reproduced" else "pass"]
+        cells = (_text(each[key]) for key in ("claim", "paper", "ours"))
+        table.add_row(*cells, _text(each["verdict"], style))
+    out.print(_text(title, "bold"), Padding(table, (0, 0, 1, 0), expand=False))
 
 
 def table_of_checks(checks: Sequence[Check]) -> Table:

@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 FULL = Plan((("none", 400), ("none", 2000), ("probe", 2000), ("power", 2000)), seeds=4, systems=3)
-QUICK = Plan((("none", 600), ("probe", 600), ("power", 600)), seeds=1, systems=1)
+QUICK = Plan((("none", 200), ("none", 600), ("probe", 600), ("power", 600)), seeds=1, systems=1)
 
 
 def run(plan: Plan) -> Data:
