@@ -14,8 +14,9 @@ hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
 def pytest_configure(config):
-    """Compile without optimisation, which is most of the tests' time, unless they are benchmarks."""
-    if any("benchmarks" in argument for argument in config.args):
+    """Compile without optimisation, which is most of the tests' time, unless they are timed."""
+    untimed = config.getoption("benchmark_disable", False)
+    if any("benchmarks" in argument for argument in config.args) and not untimed:
         return
     theirs, quick = os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"
     if jax.__version__.startswith("0.10."):

@@ -16,20 +16,31 @@ def install(session: nox.Session, *groups: str) -> None:
     session.install("-e", ".", *nox.project.dependency_groups(PROJECT, *groups))
 
 
-def pytest(session: nox.Session, folder: str) -> None:
-    install(session, "test")
-    session.run("pytest", folder, "-n", "auto", "--dist", "worksteal", *session.posargs)
+def pytest(session: nox.Session, *arguments: str) -> None:
+    # Tests of one file share compiled programs, so each file stays in one worker.
+    workers = "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"
+    session.run("pytest", *workers, *arguments, *session.posargs)
+
+
+def asv(session: nox.Session, *arguments: str) -> None:
+    session.install(*nox.project.dependency_groups(PROJECT, "asv"))
+    session.run("asv", "machine", "--yes", silent=True)
+    session.run("asv", *arguments)
 
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the unit tests."""
+    """Run the unit tests, and a quick untimed pass over the benchmarks."""
+    install(session, "test", "peers")
     pytest(session, "tests")
+    if not session.posargs:
+        pytest(session, "benchmarks", "-m", "quick", "--benchmark-disable")
 
 
 @nox.session
 def verify(session: nox.Session) -> None:
     """Run the property tests, the seeded faults and the paper's claims."""
+    install(session, "test")
     pytest(session, "verify")
 
 
@@ -53,14 +64,35 @@ def types(session: nox.Session) -> None:
 def coverage(session: nox.Session) -> None:
     """Run all tests, and require 90% branch coverage."""
     install(session, "test")
-    session.run("pytest", "-n", "auto", "--dist", "worksteal", "--cov", "--cov-fail-under=90")
+    pytest(session, "--cov", "--cov-fail-under=90")
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Record the benchmarks of HEAD, and build asv's site in .asv/html."""
+    asv(session, "run", "--show-stderr", "HEAD^!", *session.posargs)
+    session.run("asv", "publish")
+
+
+@nox.session
+def gate(session: nox.Session) -> None:
+    """Fail if counts, memory or error are worse at a commit than at a base: `-- BASE COMMIT`."""
+    commits = session.posargs or ["main", "HEAD"]
+    asv(session, "continuous", "--factor", "1.05", "--bench", r"\.track_(?!spectral)", *commits)
+
+
+@nox.session
+def peers(session: nox.Session) -> None:
+    """Time the solve against diffrax, optimistix and SciPy, and up to 100,000 modules."""
+    install(session, "peers")
+    session.run("pytest", "benchmarks/study", "--benchmark-columns=median,iqr", *session.posargs)
 
 
 @nox.session
 def docs(session: nox.Session) -> None:
     """Build the manual into site/, with warnings as errors."""
     install(session, "docs")
-    session.run("mkdocs", "build", "--strict", "--quiet")
+    session.run("mkdocs", "build", "--strict")
 
 
 @nox.session

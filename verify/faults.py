@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from specimens import SPECIMENS
 
 import twt
 import twt_verify
+from specimens import SPECIMENS
 from twt_verify._registry import run
 from twt_verify._trial import Trial
 
@@ -344,8 +344,7 @@ def biased(dynamics, *args):
     return CUBIC(with_field(dynamics, lambda rate: rate + 0.3), *args)
 
 
-# Driven this hard, a lone van der Pol oscillator overflows, which is a fault of another kind.
-@fault("contraction", "end", TIME_DEPENDENT, lambda s: {"system": s.build(s.overdrive)})
+@fault("contraction", "end", vary=lambda specimen: {"system": specimen.overdriven()})
 def same_instant_gain_above_one(*args):
     return END(*args)
 

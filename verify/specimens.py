@@ -1,5 +1,6 @@
 """Small, unlike systems on which faults are seeded."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,16 @@ import twt
 class Specimen(NamedTuple):
     build: object  # coupling strength -> System
     grid: twt.Grid
-    overdrive: float = np.nan  # a strength at which one step under "end" has a gain above 1
+    by_position: bool = False
+
+    def overdriven(self):
+        """So strongly coupled that one step under "end" has a gain above 1."""
+        system = self.build(100.0)
+        if not self.by_position:
+            return system
+        # Within a step a force barely moves a position, so couple the velocities.
+        dynamics = twt.Dynamics(system.dynamics.field, lambda t, x, p: x[1:])
+        return dataclasses.replace(system, dynamics=dynamics)
 
 
 def first(t, x, p):
@@ -75,8 +85,8 @@ def two_types(strength=1.0):
 
 
 SPECIMENS = {
-    "oscillating": Specimen(oscillating, twt.Grid(6.0, 200)),
-    "spiking": Specimen(spiking, twt.Grid(20.0, 400), 100.0),
-    "forced": Specimen(forced, twt.Grid(7.0, 200, t0=1.0), 5000.0),
-    "two_types": Specimen(two_types, twt.Grid(5.0, 200), 100.0),
+    "oscillating": Specimen(oscillating, twt.Grid(6.0, 200), by_position=True),
+    "spiking": Specimen(spiking, twt.Grid(20.0, 400)),
+    "forced": Specimen(forced, twt.Grid(7.0, 200, t0=1.0), by_position=True),
+    "two_types": Specimen(two_types, twt.Grid(5.0, 200)),
 }

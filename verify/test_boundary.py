@@ -53,7 +53,9 @@ NEWTON, ZERO = twt.Newton(rtol=1e-13), jnp.zeros(())
 
 
 def differences(matrix):
-    return (loss(STEP, matrix, solver=NEWTON)[0] - loss(-STEP, matrix, solver=NEWTON)[0]) / (2 * STEP)
+    return (loss(STEP, matrix, solver=NEWTON)[0] - loss(-STEP, matrix, solver=NEWTON)[0]) / (
+        2 * STEP
+    )
 
 
 @given(matrices(0.3, 0.9))
@@ -81,7 +83,9 @@ def test_outside_only_newton_and_the_implicit_gradient_survive(matrix):
     assert not solve(matrix, history=True).successful
     assert not slope(ZERO, matrix, adjoint=twt.UnrolledAdjoint(DEPTH))[1]
     with pytest.raises(RuntimeError, match="Neumann series did not converge"):
-        slope(ZERO, matrix, solver=NEWTON, adjoint=twt.NeumannAdjoint(DEPTH), throw=True)[0].block_until_ready()
+        slope(ZERO, matrix, solver=NEWTON, adjoint=twt.NeumannAdjoint(DEPTH), throw=True)[
+            0
+        ].block_until_ready()
     implicit, successful = slope(ZERO, matrix, solver=NEWTON)
     assert successful
     assert error(implicit, differences(matrix)) < 1e-6

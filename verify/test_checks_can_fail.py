@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import pytest
-import specimens
-from faults import CUBIC, FAULTS, operator
 
+import specimens
 import twt
 import twt_verify
+from faults import CUBIC, FAULTS, operator
 from twt._solvers import loop
 from twt._solvers.norms import add, subtract
 from twt_verify._checks import soundness
@@ -78,7 +78,9 @@ def fresh(**options):
     """A case whose functions nothing has compiled yet, so that a patch takes effect."""
     system = specimens.forced(3.0)
     dynamics = twt.Dynamics(lambda *args: system.dynamics.field(*args), specimens.first)
-    return twt_verify.Case(dataclasses.replace(system, dynamics=dynamics), twt.Grid(2.0, 20), **options)
+    return twt_verify.Case(
+        dataclasses.replace(system, dynamics=dynamics), twt.Grid(2.0, 20), **options
+    )
 
 
 @trips("finite_differences", "taylor_remainder")
@@ -104,7 +106,9 @@ def test_a_truncated_neumann_series(monkeypatch):
 @trips("converges")
 def test_a_damped_residual_reported_as_the_true_one(monkeypatch):
     true = loop.defect_and_size
-    monkeypatch.setattr(loop, "defect_and_size", lambda x, fx: true(x, add(x, 0.1, subtract(fx, x))))
+    monkeypatch.setattr(
+        loop, "defect_and_size", lambda x, fx: true(x, add(x, 0.1, subtract(fx, x)))
+    )
     return fresh(solver=twt.Picard(damping=0.1))
 
 
@@ -127,15 +131,21 @@ def test_a_miscompiled_reduction(monkeypatch):
 @trips("trained_equation")
 def test_a_surrogate_of_another_equation(monkeypatch):
     system = twt.systems.van_der_pol(modules=3)
-    damped = twt.Dynamics(lambda t, x, u, p: system.dynamics.field(t, x, u, p) - 0.01 * x, specimens.first)
+    damped = twt.Dynamics(
+        lambda t, x, u, p: system.dynamics.field(t, x, u, p) - 0.01 * x, specimens.first
+    )
     system = dataclasses.replace(system, dynamics=damped)
     return twt_verify.Case(system, twt.Grid(1.0, 50), operator=twt.systems.surrogate("van-der-pol"))
 
 
 @trips("composability")
 def test_a_learned_response_of_the_wrong_sign(monkeypatch):
-    flipped = operator(lambda dynamics, ts, x0, us, params: CUBIC(dynamics, ts, x0, -us, params), learned=True)
-    return twt_verify.Case(specimens.forced(0.01), specimens.SPECIMENS["forced"].grid, operator=flipped)
+    flipped = operator(
+        lambda dynamics, ts, x0, us, params: CUBIC(dynamics, ts, x0, -us, params), learned=True
+    )
+    return twt_verify.Case(
+        specimens.forced(0.01), specimens.SPECIMENS["forced"].grid, operator=flipped
+    )
 
 
 @trips("closed_over_values")
@@ -143,7 +153,9 @@ def test_a_field_that_closes_over_an_array(monkeypatch):
     system, gain = specimens.forced(), jnp.ones(())
     dynamics = twt.Dynamics(lambda *args: gain * specimens.DUFFING.field(*args), specimens.first)
     blind = operator(lambda _, *args: CUBIC(specimens.DUFFING, *args), learned=True)
-    return twt_verify.Case(dataclasses.replace(system, dynamics=dynamics), twt.Grid(2.0, 20), operator=blind)
+    return twt_verify.Case(
+        dataclasses.replace(system, dynamics=dynamics), twt.Grid(2.0, 20), operator=blind
+    )
 
 
 def test_no_check_is_left_out():

@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 
 import pytest
-from faults import root
 
 import twt
 import twt_verify
+from faults import root
 from twt_verify._cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -26,11 +26,15 @@ def test_example(example, passing, skipped, tmp_path):
     assert main(["verify", str(EXAMPLES / example), "--json", str(tmp_path / "r.json")]) == 0
     (case,) = json.loads((tmp_path / "r.json").read_text())["cases"]
     statuses = {finding["name"]: finding["status"] for finding in case["findings"]}
-    assert [statuses[name] for name in passing + skipped] == ["pass"] * len(passing) + ["skip"] * len(skipped)
+    assert [statuses[name] for name in passing + skipped] == ["pass"] * len(passing) + [
+        "skip"
+    ] * len(skipped)
 
 
 def test_the_oscillator_outside_its_training_range():
     learned = twt.systems.surrogate("van-der-pol")
-    finding = root(twt_verify.Case(twt.systems.van_der_pol(mu=8.0), twt.Grid(30.0, 1500), operator=learned))
+    finding = root(
+        twt_verify.Case(twt.systems.van_der_pol(mu=8.0), twt.Grid(30.0, 1500), operator=learned)
+    )
     assert finding.cause == "coverage"
     assert "params.mu spans 8 to 8" in finding.message

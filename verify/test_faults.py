@@ -3,8 +3,8 @@
 import collections
 
 import pytest
-from faults import FAULTS, root
 
+from faults import FAULTS, root
 from twt_verify._causes import CAUSES
 
 TRIALS = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)

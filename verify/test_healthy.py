@@ -7,18 +7,20 @@ import hypothesis
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import specimens
-from faults import operator, stepping
 from hypothesis import given
-from specimens import SPECIMENS
 
+import specimens
 import twt
 import twt_verify
+from faults import operator, stepping
+from specimens import SPECIMENS
 from twt_verify import Case, strategies
 from twt_verify._registry import run
 from twt_verify._trial import Trial
 
-HEUN = operator(lambda *a: stepping(lambda f, x, h: x + h / 2 * (f(0, x) + f(1, x + h * f(0, x))), *a), "linear")
+HEUN = operator(
+    lambda *a: stepping(lambda f, x, h: x + h / 2 * (f(0, x) + f(1, x + h * f(0, x))), *a), "linear"
+)
 EULER = operator(lambda *a: stepping(lambda f, x, h: x + h * f(0, x), *a), "start")
 
 
@@ -53,7 +55,9 @@ def test_random_systems(cases):
 
 
 def _lorenz(t, x, u, p):
-    return jnp.stack([10 * (x[1] - x[0]) + u[0], x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+    return jnp.stack(
+        [10 * (x[1] - x[0]) + u[0], x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+    )
 
 
 def test_chaotic():
@@ -65,8 +69,12 @@ def test_chaotic():
 
 
 def test_at_rest():
-    system = dataclasses.replace(specimens.oscillating(), x0=np.zeros((3, 2)), coupling=twt.Linear(specimens.RING))
-    found = assert_no_alarm(dataclasses.replace(usual("oscillating", twt.RK4("start")), system=system))
+    system = dataclasses.replace(
+        specimens.oscillating(), x0=np.zeros((3, 2)), coupling=twt.Linear(specimens.RING)
+    )
+    found = assert_no_alarm(
+        dataclasses.replace(usual("oscillating", twt.RK4("start")), system=system)
+    )
     assert found["convention"].status == found["field"].status == "pass"
 
 
@@ -87,8 +95,12 @@ def _stiff(t, x, u, p):
 
 
 def test_stiff():
-    system = twt.System(twt.Dynamics(_stiff, specimens.first), [[1.0, 0.0], [-0.5, 0.3]], None, twt.Diffusive(1.0))
-    case = Case(system, twt.Grid(2.0, 20), operator=twt.Diffrax(diffrax.Kvaerno5(), convention="linear"))
+    system = twt.System(
+        twt.Dynamics(_stiff, specimens.first), [[1.0, 0.0], [-0.5, 0.3]], None, twt.Diffusive(1.0)
+    )
+    case = Case(
+        system, twt.Grid(2.0, 20), operator=twt.Diffrax(diffrax.Kvaerno5(), convention="linear")
+    )
     trial = Trial(case, seed=0)
     # The gradient of an implicit diffrax solver takes minutes to compile.
     values = [check for check in twt_verify.checks() if "derivative" not in check.causes]
@@ -103,8 +115,12 @@ def test_float32():
     assert assert_no_alarm(Case(system, twt.Grid(3.0, 60)))["field"].status == "pass"
 
 
-@pytest.mark.parametrize(("convention", "order"), {"start": 1, "end": 1, "linear": 2, "cubic": 4}.items())
+@pytest.mark.parametrize(
+    ("convention", "order"), {"start": 1, "end": 1, "linear": 2, "cubic": 4}.items()
+)
 @pytest.mark.parametrize("name", ["oscillating", "spiking"])
 def test_measured_order(name, convention, order):
     (check,) = (check for check in twt_verify.checks() if check.name == "order")
-    assert run(Trial(usual(name, twt.RK4(convention)), seed=0), check).value == pytest.approx(order, abs=0.2)
+    assert run(Trial(usual(name, twt.RK4(convention)), seed=0), check).value == pytest.approx(
+        order, abs=0.2
+    )

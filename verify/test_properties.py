@@ -39,7 +39,9 @@ def test_relaxation_is_coupled_rk4_to_discretisation_error(convention, order, sy
 
 @given(OSCILLATORS)
 def test_windows_change_nothing(system):
-    short, whole = (twt.solve(system, GRID, twt.RK4("linear"), solver=TIGHT, window=w).ys for w in (None, 100))
+    short, whole = (
+        twt.solve(system, GRID, twt.RK4("linear"), solver=TIGHT, window=w).ys for w in (None, 100)
+    )
     assert error(short, whole) < 1e-11
 
 
@@ -47,8 +49,12 @@ def test_windows_change_nothing(system):
 def test_relabelling_permutes_the_result(system, order):
     order = np.array(order)
     x0, params = jax.tree.map(lambda a: a[order] if a.ndim else a, (system.x0, system.params))
-    relabelled = twt.System(system.dynamics, x0, params, twt.Linear(system.coupling.W[order][:, order]))
-    original, permuted = (twt.solve(each, GRID, twt.RK4("cubic"), solver=TIGHT).ys for each in (system, relabelled))
+    relabelled = twt.System(
+        system.dynamics, x0, params, twt.Linear(system.coupling.W[order][:, order])
+    )
+    original, permuted = (
+        twt.solve(each, GRID, twt.RK4("cubic"), solver=TIGHT).ys for each in (system, relabelled)
+    )
     assert error(permuted, original[order]) < 1e-11
 
 

@@ -38,18 +38,31 @@ def refuse(constant):
 
 
 def test_the_papers_bug_is_named(twt_command, model):
-    status, out, _ = twt_command("verify", f"{model}:bad", "-k", "convention or transient or coverage", "--json", "r.json")
+    status, out, _ = twt_command(
+        "verify", f"{model}:bad", "-k", "convention or transient or coverage", "--json", "r.json"
+    )
     assert status == 1
     text = " ".join(out.split())
     assert text.startswith("[red]a\\x1b[2J<b>: failed, root cause: convention")
-    assert "declares 'start' but reads its input at the end of each step. That alone accounts" in text
+    assert (
+        "declares 'start' but reads its input at the end of each step. That alone accounts" in text
+    )
     assert "\x1b" not in out
     assert max(map(len, out.splitlines())) <= 80
 
-    report, released = json.loads(Path("r.json").read_text(), parse_constant=refuse), json.loads(FIXTURE.read_text())
-    assert (report["format"], report["passed"], report["cases"][0]["causes"]) == (1, False, ["convention"])
+    report, released = (
+        json.loads(Path("r.json").read_text(), parse_constant=refuse),
+        json.loads(FIXTURE.read_text()),
+    )
+    assert (report["format"], report["passed"], report["cases"][0]["causes"]) == (
+        1,
+        False,
+        ["convention"],
+    )
     for part in (lambda r: r, lambda r: r["cases"][0], lambda r: r["cases"][0]["findings"][1]):
-        assert {k: type(part(report)[k]) for k in part(released)} == {k: type(v) for k, v in part(released).items()}
+        assert {k: type(part(report)[k]) for k in part(released)} == {
+            k: type(v) for k, v in part(released).items()
+        }
     assert report["cases"][0]["findings"][2]["limit"] is None  # it is infinite
 
 
@@ -143,14 +156,25 @@ def test_checks_lists_the_registry(twt_command):
 
 
 def test_help_does_not_wait_for_jax():
-    run = subprocess.run([sys.executable, "-X", "importtime", "-m", "twt_verify", "--help"], capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "twt_verify", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert "reproduce" in run.stdout
     assert " jax" not in run.stderr
 
 
 @pytest.mark.parametrize(
     ("expression", "selected"),
-    [("", "ab"), ("ORDER", "a"), ("not order", "b"), ("pol-order or (neuron and field)", "ab"), ("pol and field", "")],
+    [
+        ("", "ab"),
+        ("ORDER", "a"),
+        ("not order", "b"),
+        ("pol-order or (neuron and field)", "ab"),
+        ("pol and field", ""),
+    ],
 )
 def test_selection(expression, selected):
     names = {"a": "van-der-pol-order", "b": "neuron-field"}

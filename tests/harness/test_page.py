@@ -18,9 +18,16 @@ PLOTTED = ("order", "margin", "converges", "error_budget", "taylor_remainder")
 
 @pytest.fixture(scope="module")
 def report():
-    system = twt.System({KEY: DECAY}, {KEY: [[1.0], [-0.3]]}, {KEY: {"rate": 1.0}}, lambda t, ys: {KEY: ys[KEY][::-1]})
+    system = twt.System(
+        {KEY: DECAY},
+        {KEY: [[1.0], [-0.3]]},
+        {KEY: {"rate": 1.0}},
+        lambda t, ys: {KEY: ys[KEY][::-1]},
+    )
     trial = Trial(twt_verify.Case(system, SHORT, tolerance=1e-12), seed=0)
-    return twt_verify.Report(HOSTILE, [run(trial, c) for c in twt_verify.checks() if c.name in PLOTTED])
+    return twt_verify.Report(
+        HOSTILE, [run(trial, c) for c in twt_verify.checks() if c.name in PLOTTED]
+    )
 
 
 def tags(text):
@@ -61,7 +68,9 @@ def test_in_a_browser(report, tmp_path, width):
         tab.goto(path.as_uri())
         assert tab.title() == "twt verify: failed"
         assert tab.inner_text("h2").startswith(HOSTILE)
-        assert tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+        assert (
+            tab.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+        )
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
         assert [url for url in requested if not url.startswith("data:")] == [path.as_uri()]
         browser.close()

@@ -47,7 +47,10 @@ class Late(twt.AbstractOperator):
 def test_the_failure_leads_with_the_root_cause():
     case = twt_verify.Case(decay(), SHORT, operator=Late(), tolerance=1e-6, name="late")
     tests = {each.id: each.values[1] for each in twt_verify.parametrize_with_checks([case]).args[1]}
-    with pytest.raises(AssertionError, match=r"(?s)^Root cause, convention.*declares 'end'.*\norder \(error_budget\)"):
+    with pytest.raises(
+        AssertionError,
+        match=r"(?s)^Root cause, convention.*declares 'end'.*\norder \(error_budget\)",
+    ):
         tests["late-error_budget"](case)
     with pytest.raises(pytest.skip.Exception, match="not learned"):
         tests["late-coverage"](case)

@@ -38,7 +38,11 @@ def test_a_users_checks(monkeypatch):
 
     report = twt_verify.verify(CASE)
     assert [each.status for each in report.findings] == ["fail", "fail", "skip", "pass", "fail"]
-    assert [each.message for each in report.findings[:3]] == ["KeyError: 'mass'", "Too many.", "Not here."]
+    assert [each.message for each in report.findings[:3]] == [
+        "KeyError: 'mass'",
+        "Too many.",
+        "Not here.",
+    ]
     assert (report.passed, report.causes) == (False, ["error", "energy"])
     assert twt_verify.checks()[1].summary == "The grid is short."
     assert "energy (too_many_steps): Too many." in repr(report)
@@ -55,7 +59,9 @@ def test_a_black_boxs_error_is_the_finding(monkeypatch):
     def broken(ts, x0, us, params):
         raise OSError("licence server is down")
 
-    failed, passed = twt_verify.verify(Case(decay(), SHORT, operator=twt.Callback(broken, "start"))).findings
+    failed, passed = twt_verify.verify(
+        Case(decay(), SHORT, operator=twt.Callback(broken, "start"))
+    ).findings
     assert failed.message == "OSError: licence server is down"
     assert passed.status == "pass"
 
@@ -90,7 +96,10 @@ def order(case):
         (lambda: twt_verify.register(order), "needs a cause"),
         (lambda: twt_verify.register("order")(order), "already named"),
         (lambda: twt_verify.parametrize_with_checks([decay()]), "`cases`"),
-        (lambda: twt_verify.parametrize_with_checks([CASE], expected_failures={"ordr": ""}), "ordr"),
+        (
+            lambda: twt_verify.parametrize_with_checks([CASE], expected_failures={"ordr": ""}),
+            "ordr",
+        ),
         (lambda: twt_verify.strategies.cases(decay()), "`like`"),
     ],
 )

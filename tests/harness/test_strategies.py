@@ -3,10 +3,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-import specimens
 from hypothesis import given, settings
 from oracles import DECAY, RING, decay
 
+import specimens
 import twt
 from twt_verify import strategies
 
@@ -33,7 +33,9 @@ def test_a_failure_shrinks_and_prints_code_that_reproduces_it(system):
     namespace = {"system": system, "twt": twt, "np": np, "jax": jax}
     exec(code, namespace)
     assert eqx.tree_equal(namespace["system"], seen[-1])
-    pairs = zip(*(jax.tree.leaves(eqx.filter(s, eqx.is_array)) for s in (system, seen[-1])), strict=True)
+    pairs = zip(
+        *(jax.tree.leaves(eqx.filter(s, eqx.is_array)) for s in (system, seen[-1])), strict=True
+    )
     assert sum(int((a != b).sum()) for a, b in pairs) == 1
 
 

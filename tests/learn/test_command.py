@@ -36,7 +36,7 @@ def recipes(monkeypatch, surrogate):
 
 
 def test_a_model_becomes_a_file_and_a_held_out_error(capsys):
-    options = ["--steps", "50", "--width", "4", "--blocks", "1", "--batch", "16", "--buffered", "0"]
+    options = ["--steps", "50", "--width", "4", "--blocks", "1"]
     assert main(["train", "model.py", "--out", "w", *options]) == 0
     assert f"median {100 * twt.learn.load('w').held_out.median:.3g}%" in capsys.readouterr().out
     assert not Path("w.checkpoint").exists()

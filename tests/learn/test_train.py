@@ -1,4 +1,5 @@
 import dataclasses
+import shutil
 
 import equinox as eqx
 import jax
@@ -69,6 +70,12 @@ def test_an_interrupted_run_resumes_to_the_same_weights(
     resumed = train(system, grid, recipe, checkpoint=tmp_path / "checkpoint")
     assert firsts[9] == firsts[8] > 0
     assert eqx.tree_equal(resumed, trained)
+
+
+def test_a_checkpoint_of_format_1_resumes(trained, system, grid, recipe, stored, tmp_path):
+    path = shutil.copy(stored.with_name("checkpoint-format-1.safetensors"), tmp_path)
+    resumed = train(system, grid, recipe, checkpoint=path)
+    assert resumed.held_out.median < 2 * trained.held_out.median
 
 
 def test_the_checkpoint_of_another_run_is_refused_and_kept(

@@ -77,9 +77,9 @@ SHIPPED = {
             perturbation=0.07,
             buffered=0.3,
             substeps=4,
-            width=96,
-            blocks=6,
-            steps=12_000,
+            width=224,  # spikes at any time need as many principal components
+            blocks=4,
+            steps=10_000,
             reuse=24,
             learning_rate=1e-2,
         ),

@@ -20,7 +20,7 @@ class Check:
     name: str
     causes: tuple[str, ...]
     summary: str
-    measure: Callable[[Trial], Measurement] = dataclasses.field(repr=False)
+    _measure: Callable[[Trial], Measurement] = dataclasses.field(repr=False)
 
 
 def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> Check:
@@ -63,7 +63,7 @@ def run(trial: Trial, check: Check) -> Finding:
         with warnings.catch_warnings():
             # Probes meet 0/0 and NaN on purpose, and the findings account for them.
             warnings.simplefilter("ignore", RuntimeWarning)
-            found = check.measure(trial)
+            found = check._measure(trial)
         if not isinstance(found, Measurement):
             raise TypeError(f"A check must return a twt_verify.Measurement, got {found!r:.80}.")
         value, limit = float(found.value), float(found.limit)

@@ -12,7 +12,7 @@ from twt._system import is_per_module, is_shared
 from .._evidence.bench import Bench, Response, apply, bench
 from .._evidence.errors import unit
 from .._evidence.ideal import response, stiffness
-from .._evidence.noise import flatten, lost_digits
+from .._evidence.noise import digits, flatten, lost_digits
 from .._finding import Measurement, Skip
 from .._trial import Trial
 from .per_type import for_each_type
@@ -99,18 +99,16 @@ def compiled_equals_eager(trial: Trial, key: str) -> Measurement:
     )
     # Round-off may grow as any small change does, and may flip an adaptive step.
     nudged = probes.but(x0=probes.x0 * (1 + _ROUND_OFF * trial.eps)).run()
+    limit = trial.rtol
+    if apart > limit and _apart(compiled, probes.run()) == 0:
+        noise = digits(probes, trial.rng(), trial.rtol).noise
+        limit = max(limit, 10 * _apart(compiled, nudged), _ROUND_OFF * noise)
     return Measurement(
         apart,
-        max(trial.rtol, 10 * _apart(compiled, nudged))
-        if _is_steady(probes, compiled)
-        else trial.rtol,
+        limit,
         f"A plain call differs from the compiled one by {apart:.2g} of the outputs' size. Python "
         "side effects and random draws happen only once under jit.",
     )
-
-
-def _is_steady(probes: Bench, first: Response) -> bool:
-    return _apart(first, probes.run()) == 0
 
 
 @for_each_type

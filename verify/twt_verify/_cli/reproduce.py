@@ -36,7 +36,9 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise UsageError(str(error)) from None
     except OSError as error:
-        raise UsageError(f"Cannot use {args.out}: {error.strerror}. Choose another --out.") from None
+        raise UsageError(
+            f"Cannot use {args.out}: {error.strerror}. Choose another --out."
+        ) from None
     for file in results.FILES:
         require_writable(args.out / file)
     left, console = list(dict.fromkeys(args.names or TITLES)), terminal.console()

@@ -18,19 +18,12 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "window": {"type": int, "help": "steps per window; the grid's steps for whole trajectories"},
     "substeps": {"type": int, "help": "RK4 steps between two samples of the data"},
     "perturbation": {"type": float, "help": "relative size of the errors added to coupled runs"},
-    "buffered": {"type": float, "help": "share of the data from the rolling buffer"},
     "width": {"type": int, "help": "width of the network"},
     "blocks": {"type": int, "help": "its residual blocks"},
-    "odd": {"action": "store_true", "help": "negating state and input negates the output"},
     "steps": {"type": int, "help": "optimiser steps"},
-    "batch": {"type": int, "help": "examples per step"},
-    "reuse": {"type": int, "help": "uses of each example"},
     "learning_rate": {"type": float, "help": "peak learning rate"},
     "loss": {"choices": ["norm", "mse"], "help": "each example's error norm, or its square"},
     "penalty": {"choices": ["probe", "power"], "help": "a penalty on the Jacobian"},
-    "penalty_weight": {"type": float, "help": "its factor in the loss"},
-    "penalty_bound": {"type": float, "help": "the spectral radius that 'power' leaves alone"},
-    "penalty_start": {"type": float, "help": "share of the steps before the penalty applies"},
     "seed": {"type": int, "help": "decides the data and the initial weights"},
 }
 
@@ -50,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="save progress here and resume from it (default: beside --out, removed on success)",
     )
-    recipe = parser.add_argument_group("recipe", "docs/training.md gives the defaults")
+    recipe = parser.add_argument_group("recipe", "twt.learn.Recipe has the defaults, and more")
     recipe.add_argument(
         "--range",
         type=_range,

@@ -125,7 +125,7 @@ def _equation(group: Group, t: Array, u: Array) -> Any:
     both = lambda x, p, t, u: (
         jnp.asarray(field(t, x, u, p), x.dtype),
         jnp.asarray(output(t, x, p), x.dtype),
-    )  # noqa: E731
+    )
     return group.map(both, t, u)
 
 

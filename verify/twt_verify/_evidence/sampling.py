@@ -77,14 +77,14 @@ def _fitted_reading(trial: Trial, key: str) -> Reading:
     """Where the step cannot shrink or the state is latent: does a shift explain the error?"""
     probes, exact = bench(trial, key), ideal_response(trial, key).ys
 
-    def error_squared(miss: np.ndarray) -> float:
-        return float(np.sum((miss / unit(exact)) ** 2))
+    def error_squared(miss: np.ndarray) -> np.ndarray:
+        return np.sum((miss / unit(exact)) ** 2, axis=(1, 2))
 
     earlier = ideal(probes.but(us=probes.us - 0.5 * np.gradient(probes.us, axis=1))).ys
     miss, one_step = response(trial, key).ys - exact, 2 * (earlier - exact)
-    for convention in ("start", "end", "cubic"):  # tried in full, since a spike is not linear
+    for convention in ("start", "end", "cubic"):  # tried in full, and probe by probe, for jumps
         left = response(trial, key).ys - ideal(probes.but(operator=twt.RK4(convention))).ys
-        if error_squared(left) < (1 - _EXPLAINED) * error_squared(miss):
+        if np.nanmedian(error_squared(left) / error_squared(miss)) < 1 - _EXPLAINED:
             return Reading(0, LAGS[convention], np.nan)
     shift = fitted_shift(miss / unit(exact), one_step / unit(exact))
     # Only half steps, since an honest scheme's own error can mimic a small shift.

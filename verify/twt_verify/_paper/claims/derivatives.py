@@ -40,7 +40,9 @@ def gradients(data: Data) -> Iterator[Claim]:
     )
     theirs, ours = (
         {
-            adjoint: [line[-1]["bytes"] / line[0]["bytes"] for line in by(lines, "modules").values()]
+            adjoint: [
+                line[-1]["bytes"] / line[0]["bytes"] for line in by(lines, "modules").values()
+            ]
             for adjoint, lines in by(memory, "adjoint").items()
         }
         for memory in (paper["memory"], data["memory"])

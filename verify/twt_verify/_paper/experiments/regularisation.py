@@ -65,7 +65,9 @@ def run(plan: Plan) -> Data:
         # Every surrogate's weights in the first one's shell, so that the solves compile once.
         operator = eqx.tree_at(lambda shell: shell.model, trained[0], surrogate.model)
         data["surrogates"].append(
-            case | {"held_out": surrogate.held_out.median} | norms(operator, [s for _, s in systems])
+            case
+            | {"held_out": surrogate.held_out.median}
+            | norms(operator, [s for _, s in systems])
         )
         data["solves"] += [case | {"coupling": k} | compose(operator, s) for k, s in systems]
     return data
@@ -98,7 +100,9 @@ def _jacobians(operator: Surrogate, system: twt.System, ys: Array) -> Array:
 
         return jax.jacfwd(respond)(operator.basis.encode(us[:, 0]))
 
-    return jax.vmap(one)(system.x0, system.params["k"], jax.vmap(system.coupling, (0, 1), 1)(ts, ys))
+    return jax.vmap(one)(
+        system.x0, system.params["k"], jax.vmap(system.coupling, (0, 1), 1)(ts, ys)
+    )
 
 
 def compose(operator: Surrogate, system: twt.System) -> Record:

@@ -1,0 +1,48 @@
+"""Runs the first cell of every asv benchmark, so that none can rot."""
+
+import inspect
+import math
+from types import SimpleNamespace
+
+import jax
+import pytest
+
+from benchmarks import bench_memory, bench_time, bench_work
+from benchmarks.programs import Program, available, compile_on, device_for
+
+pytestmark = pytest.mark.quick
+
+SUITES = [
+    suite
+    for module in (bench_work, bench_memory, bench_time)
+    for _, suite in inspect.getmembers(module, inspect.isclass)
+    if suite.__module__ == module.__name__
+]
+
+
+@pytest.mark.parametrize("kind", SUITES, ids=lambda kind: f"{kind.__module__}.{kind.__name__}")
+def test_first_cell(kind):
+    suite = kind()
+    suite.params = [values[:1] for values in kind.params]
+    cache = [suite.setup_cache()] if hasattr(suite, "setup_cache") else []
+    cell = [values[0] for values in suite.params]
+    suite.setup(*cache, *cell)
+    for name, benchmark in inspect.getmembers(suite, inspect.ismethod):
+        if name.startswith("track_"):
+            assert 0 < benchmark(*cache, *cell) < math.inf
+        elif name.startswith("time_"):
+            benchmark(*cache, *cell)
+    if "gpu" not in available():
+        with pytest.raises(NotImplementedError):  # which asv shows as skipped
+            suite.setup(*cache, "gpu", *cell[1:])
+
+
+def test_a_cpu_reports_the_compilers_plan():
+    values = jax.numpy.ones(1000)
+    assert compile_on(device_for("cpu"), lambda x: 2 * x, values).peak_bytes() == 2 * values.nbytes
+
+
+def test_a_gpu_reports_its_own_peak_after_the_run():
+    stats = {"peak_bytes_in_use": 0}
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    assert Program(lambda _: stats.update(peak_bytes_in_use=123), None, gpu).peak_bytes() == 123
