@@ -181,8 +181,8 @@ def _keeping_rules(compute: Callable[[], PyTree]) -> PyTree:
     Reverse mode hoists constants out of a scan, and drops custom rules on the way, except inside a
     while loop. A Hessian would then differentiate the solver's iterations, and be slightly wrong.
     """
-    nothing = zeros_like(jax.eval_shape(compute))
-    return jax.lax.while_loop(lambda c: c[0], lambda _: (False, compute()), (True, nothing))[1]
+    start: Any = True, zeros_like(jax.eval_shape(compute))
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (False, compute()), start)[1]
 
 
 def _is_none(leaf: Any) -> bool:

@@ -21,6 +21,7 @@ _TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third
 
 def operators_for(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
     """One checked operator for each module type."""
+    operators: dict[str, Any]
     if isinstance(operator, dict):
         operators = by_type(system, operator, "operator")
     else:

@@ -68,7 +68,7 @@ def with_field(dynamics, change):
 
 
 def stepping(step, dynamics, ts, x0, us, params):
-    """March `step(f, x, h)`, where `f(theta, x)` is the field with a linearly interpolated input."""
+    """March `step(f, x, h)`, where `f(theta, x)` is the field under a linear input."""
 
     def one(x, span):
         t0, t1, u0, u1 = span

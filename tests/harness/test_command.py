@@ -130,7 +130,8 @@ def test_a_file_that_raises_shows_only_its_own_lines(twt_command, source, ending
 
 def test_a_case_too_large_is_refused_with_its_size(twt_command):
     Path("model.py").write_text(
-        "import twt, twt_verify\ncase = twt_verify.Case(twt.systems.van_der_pol(200_000), twt.Grid(30, 1500))"
+        "import twt, twt_verify\ncase = twt_verify.Case(twt.systems.van_der_pol(200_000), "
+        "twt.Grid(30, 1500))"
     )
     status, _, errors = twt_command("verify", "model.py")
     assert status == 2

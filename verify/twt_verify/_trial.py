@@ -16,7 +16,8 @@ from twt._windows import first_window, operators_for
 
 from ._case import Case
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 MOST_VALUES = 5_000_000  # states × samples
 _BYTES_PER_VALUE = 800  # a hundred float64 copies, for the references and the gradients

@@ -1,6 +1,7 @@
 """How far the coupled solution is from the truth, and why."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -38,8 +39,8 @@ def _between(trial: Trial, ys: Waveforms | None, reference: Waveforms | None) ->
 
 
 @quickly
-def _project(basis: twt.Chebyshev, ys: np.ndarray) -> jax.Array:
-    return jax.vmap(lambda y: basis.decode(basis.encode(y), len(y)))(ys)  # pyright: ignore[reportArgumentType]
+def _project(basis: twt.Chebyshev, ys: np.ndarray) -> Any:
+    return jax.vmap(lambda y: basis.decode(basis.encode(y), len(y)))(ys)
 
 
 def representation(trial: Trial) -> Measurement:
@@ -63,7 +64,7 @@ def representation(trial: Trial) -> Measurement:
 
 
 def error_budget(trial: Trial) -> Measurement:
-    """The error against a tight diffrax solution is within the case's tolerance. It is split by cause."""
+    """The error against a tight diffrax solution is within the case's tolerance."""
     ys, exact = outputs(trial), truth(trial).ys
     plain, projected = with_exact_operators(trial), with_exact_operators_in_basis(trial)
     shares = {
@@ -79,8 +80,8 @@ def error_budget(trial: Trial) -> Measurement:
     return Measurement(
         total,
         trial.case.tolerance,
-        f"The solve is off by {percent(total)} at a residual of {budget['residual']:.0e}. The largest "
-        f"share is {largest}, {percent(shares[largest])}. {horizon(trial).remark}".strip(),
+        f"The solve is off by {percent(total)} at a residual of {budget['residual']:.0e}. The "
+        f"largest share is {largest}, {percent(shares[largest])}. {horizon(trial).remark}".strip(),
         note=horizon(trial).remark,
         cause=_SHARES[largest],
         data={"budget": budget, "trajectories": _excerpt(trial, ys)},
@@ -118,7 +119,7 @@ def _held_rk4_substeps(trial: Trial) -> int | None:
 
 
 def matches_monolithic(trial: Trial) -> Measurement:
-    """Relaxation equals coupled RK4: to round-off for RK4 under "start", else to discretisation error."""
+    """Relaxation equals coupled RK4: to round-off under "start", else to discretisation error."""
     if trial.learned:
         raise Skip("A learned operator is held to the case's tolerance instead.")
     ys, growth = outputs(trial), horizon(trial).growth
@@ -144,5 +145,8 @@ def matches_monolithic(trial: Trial) -> Measurement:
         if change is None:
             raise Skip("The solve with half the step, which sets the limit, does not converge.")
         limit += _ESTIMATE_SLACK * change
-    message = f"The solve is {percent(apart)} from coupled RK4, and a shorter step does not close the gap."
+    message = (
+        f"The solve is {percent(apart)} from coupled RK4, and a shorter step does not close the "
+        "gap."
+    )
     return Measurement(apart, limit, message)

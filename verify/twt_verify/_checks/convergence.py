@@ -52,7 +52,7 @@ def margin(trial: Trial) -> Measurement:
 
 
 def transient_gain(trial: Trial) -> Measurement:
-    """A causal sweep's transient growth, which ρ does not show, leaves the solver able to converge."""
+    """A causal sweep's transient growth, which ρ does not show, does not defeat the solver."""
     found, steps = spectra(trial), window_steps(trial)
     if not all(each.causal for each in found.values()):
         raise Skip("The operator is not causal, so `margin` decides.")
@@ -74,7 +74,8 @@ def transient_gain(trial: Trial) -> Measurement:
     return Measurement(
         growth,
         np.inf if solution(trial).successful else 1.0,
-        f"One sweep over {steps} steps can amplify an error {growth:.3g}-fold, and the solve fails. {advice}",
+        f"One sweep over {steps} steps can amplify an error {growth:.3g}-fold, and the solve "
+        f"fails. {advice}",
         note=advice,
     )
 
@@ -97,19 +98,14 @@ def converges(trial: Trial) -> Measurement:
     """The solve converges, and a sweep written apart from the core's confirms its residual."""
     found = solution(trial)
     history = np.asarray(found.history)
-    rows = np.unique(
-        [
-            *np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int),
-            max(0, found.stats["failed_window"]),
-        ]
-    )
+    window = max(0, int(found.stats["failed_window"]))
+    rows = sorted({*np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int), window})
     data = {
         "history": [
             row[: np.flatnonzero(~np.isnan(row)).max(initial=0) + 1] for row in history[rows]
         ]
     }
     if not found.successful:
-        window = int(found.stats["failed_window"])
         start = trial.grid.t0 + window * window_steps(trial) * trial.grid.dt
         cause = next((name for result, name in _CAUSES if found.result == result), "contraction")
         message = (
@@ -137,8 +133,12 @@ def converges(trial: Trial) -> Measurement:
     return Measurement(
         residual,
         limit,
-        f"The solver reports a residual of {float(found.residual):.1e}, but a second sweep finds {residual:.1e}.",
-        note=f"{int(found.stats['iterations'])} iterations in {len(windows)} window{'s' * (len(windows) > 1)}.",
+        f"The solver reports a residual of {float(found.residual):.1e}, but a second sweep finds "
+        f"{residual:.1e}.",
+        note=(
+            f"{int(found.stats['iterations'])} iterations in {len(windows)} "
+            f"window{'s' * (len(windows) > 1)}."
+        ),
         cause="nondeterminism",
         data=data,
     )

@@ -54,7 +54,10 @@ def operator_derivatives(trial: Trial, key: str) -> Measurement:
     if not limits:
         raise Skip("Differences of the operator settle at no step.")
     name = max(limits, key=lambda name: found[name][0] / limits[name])
-    message = f"The operator's derivative in `{name}` is {percent(found[name][0])} off its own values' slope."
+    message = (
+        f"The operator's derivative in `{name}` is {percent(found[name][0])} off its own values' "
+        "slope."
+    )
     return Measurement(found[name][0], limits[name], message)
 
 
@@ -97,7 +100,7 @@ def dot_product(trial: Trial) -> Measurement:
 
 
 def _inherited(trial: Trial) -> float:
-    """The relative error that an operator whose own derivatives pass may hand on to the gradient."""
+    """The relative error that an operator whose derivatives pass may hand on to the gradient."""
     misses = [
         miss for key in trial.operators for miss, _ in operator_mismatches(trial, key).values()
     ]
@@ -166,7 +169,7 @@ def _depth(trial: Trial) -> int:
 
 
 def unrolled_gradient(trial: Trial) -> Measurement:
-    """Inside the contraction boundary, the implicit gradient equals the one through Picard sweeps."""
+    """Inside the boundary, the implicit gradient equals the one through Picard sweeps."""
     implicit, depth = implicit_terms(trial), _depth(trial)
     if (needed := kept_bytes(trial, twt.UnrolledAdjoint(depth), trial.solver)) > _MOST_BYTES:
         raise Skip(f"Unrolling {depth} sweeps would keep {needed / 1e9:.1f} GB.")
@@ -194,7 +197,8 @@ def gradient_memory(trial: Trial) -> Measurement:
     unrolled = [kept_bytes(trial, twt.UnrolledAdjoint(n), trial.solver) for n in (depth, 4 * depth)]
     text = (
         f"At four times the depth, implicit goes from {implicit[0] / 1e6:.2g} to "
-        f"{implicit[1] / 1e6:.2g} MB, and unrolled from {unrolled[0] / 1e6:.3g} to {unrolled[1] / 1e6:.3g} MB."
+        f"{implicit[1] / 1e6:.2g} MB, and unrolled from {unrolled[0] / 1e6:.3g} to "
+        f"{unrolled[1] / 1e6:.3g} MB."
     )
     data = {"implicit": implicit, "unrolled": unrolled}
     return Measurement(implicit[1] / implicit[0] - 1, _FLAT, text, note=text, data=data)

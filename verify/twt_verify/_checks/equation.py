@@ -126,7 +126,7 @@ def _orders(errors: np.ndarray) -> list[float]:
 
 @for_each_type
 def order(trial: Trial, key: str) -> Measurement:
-    """Against a tight diffrax solution, on smooth stretches, the error falls at the declared order."""
+    """Against tight diffrax, on smooth stretches, the error falls at the declared order."""
     operator, (probes, _) = trial.operators[key], precise(trial, key)
     if is_latent(trial, key) or not isinstance(operator.basis, twt.Samples):
         raise Skip("The order is measured over chained windows of samples.")
@@ -161,7 +161,8 @@ def order(trial: Trial, key: str) -> Measurement:
     return Measurement(
         last,
         limit,
-        f"The operator should converge at order {declared:g}, but its error falls at order {last:.2f}.",
+        f"The operator should converge at order {declared:g}, but its error falls at order "
+        f"{last:.2f}.",
         at_least=True,
         data=data,
     )

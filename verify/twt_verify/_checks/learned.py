@@ -78,7 +78,7 @@ def _seen(trial: Trial, key: str) -> list[tuple[float, np.ndarray, np.ndarray]]:
 
 @for_each_type
 def coverage(trial: Trial, key: str) -> Measurement:
-    """The parameters, states and inputs at the fixed point lie within the training data's ranges."""
+    """Parameters, states and inputs at the fixed point lie within the training data's ranges."""
     covered = _require_learned(trial, key).coverage
     if covered is None:
         raise Skip("The operator declares no `coverage`.")
@@ -99,7 +99,7 @@ def coverage(trial: Trial, key: str) -> Measurement:
 
 @for_each_type
 def isolated_error(trial: Trial, key: str) -> Measurement:
-    """On its own, on the inputs that it sees at the fixed point, it is within the case's tolerance."""
+    """Alone, on its inputs at the fixed point, a learned operator is within the tolerance."""
     _require_learned(trial, key)
     probes, seen = bench(trial, key), _seen(trial, key)
     # The bench's own modules and windows, but with what the fixed point feeds them.
@@ -124,7 +124,7 @@ def isolated_error(trial: Trial, key: str) -> Measurement:
 
 @for_each_type
 def composability(trial: Trial, key: str) -> Measurement:
-    """Its response to a change of the input is nearer the exact one than no response would be."""
+    """A learned response to a change of the input is nearer the exact one than none is."""
     operator, probes = _require_learned(trial, key), bench(trial, key)
     pair = [probes.but(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
     own, exact = pair[0].run().ys - pair[1].run().ys, ideal(pair[0]).ys - ideal(pair[1]).ys
@@ -156,7 +156,7 @@ def _held_arrays(fn: Any) -> list[str]:
 
 @for_each_type
 def closed_over_values(trial: Trial, key: str) -> Measurement:
-    """The field holds no arrays of its own in which a surrogate, never calling it, has no derivative."""
+    """The field closes over no arrays, in which a surrogate would have no derivative."""
     operator, probes, calls = _require_learned(trial, key), bench(trial, key), []
     dynamics = groups(trial.system)[key].dynamics
 
@@ -173,6 +173,7 @@ def closed_over_values(trial: Trial, key: str) -> Measurement:
         len(names),
         0,
         f"The field closes over {', '.join(names)}. The operator never calls the field, so a "
-        "gradient in those is silently zero. Pass them in `params`, or make constants NumPy arrays.",
+        "gradient in those is silently zero. Pass them in `params`, or make constants NumPy "
+        "arrays.",
         note="It never calls the field, so it has no derivative in what the field closes over.",
     )

@@ -45,15 +45,15 @@ def jax_build(trial: Trial) -> Measurement:
 def finite(trial: Trial, key: str) -> Measurement:
     """The operator's answers are finite on windows of the true trajectory."""
     answer, probes = response(trial, key), bench(trial, key)
-    broken = ~np.isfinite(flatten(answer, answer)).all(1)
+    broken = np.array([not np.isfinite(row).all() for row in flatten(answer, answer)])
     message = (
-        f"The operator yields NaN or infinity in {broken.sum()} of {len(broken)} windows of the true "
-        f"trajectory, first from t = {probes.ts[broken, 0].min(initial=np.inf):.4g}."
+        f"The operator yields NaN or infinity in {broken.sum()} of {len(broken)} windows of the "
+        f"true trajectory, first from t = {probes.ts[broken, 0].min(initial=np.inf):.4g}."
     )
     if broken.any() and stiffness(trial, key) > _RK4_STABLE:
         message += (
-            f" A step is {stiffness(trial, key):.2g} times the module's fastest time scale, which is "
-            "too long for an explicit method."
+            f" A step is {stiffness(trial, key):.2g} times the module's fastest time scale, "
+            "which is too long for an explicit method."
         )
     return Measurement(int(broken.sum()), 0, message)
 

@@ -129,6 +129,7 @@ def causality(trial: Trial, key: str) -> Measurement:
     return Measurement(
         share,
         LEAK_LIMIT,
-        f"{percent(share)} of the response to a change of the input comes before the change, beyond "
+        f"{percent(share)} of the response to a change of the input comes before the change, "
+        "beyond "
         f"what {kind!r} reads ahead.",
     )

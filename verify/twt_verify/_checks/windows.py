@@ -80,8 +80,8 @@ def _end_state_matches_output(trial: Trial, key: str) -> Measurement:
     return Measurement(
         gap,
         max(_EXPLAINS * own, floor),
-        f"The output of `x1` lies {percent(gap)} from the last sample of `ys`, which itself is right "
-        f"to {percent(own)}.",
+        f"The output of `x1` lies {percent(gap)} from the last sample of `ys`, which itself is "
+        f"right to {percent(own)}.",
     )
 
 

@@ -122,10 +122,10 @@ _run = quickly(respond)
 @quickly
 def _equation(group: Group, t: Array, u: Array) -> Any:
     field, output = group.dynamics.field, group.dynamics.output
-    both = lambda x, p, t, u: (
-        jnp.asarray(field(t, x, u, p), x.dtype),
-        jnp.asarray(output(t, x, p), x.dtype),
-    )
+
+    def both(x: Array, p: PyTree, t: Array, u: Array) -> Any:
+        return jnp.asarray(field(t, x, u, p), x.dtype), jnp.asarray(output(t, x, p), x.dtype)
+
     return group.map(both, t, u)
 
 

@@ -1,13 +1,11 @@
 """Compiling probes, which run briefly and so should compile quickly."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A fifth of the default's compile time. The case's own solve is compiled as a user's would be.
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -15,10 +13,11 @@ if jax.__version__.startswith("0.10."):
     _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
-def quickly(fn: Function) -> Function:
+def quickly(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit` without optimisation, and with NumPy arrays as results."""
-    compiled = eqx.filter_jit(fn, compiler_options=_UNOPTIMISED)
-    return lambda *args, **kwargs: on_host(compiled(*args, **kwargs))  # pyright: ignore[reportReturnType]
+    options: dict[str, Any] = {"compiler_options": _UNOPTIMISED}
+    compiled = eqx.filter_jit(fn, **options)
+    return lambda *args, **kwargs: on_host(compiled(*args, **kwargs))
 
 
 def on_host(tree: Any) -> Any:

@@ -54,7 +54,7 @@ def ideal(
     Args:
         probes: The bench.
         clock: The times that the dynamics see, if not `probes.ts`.
-        wave: The amplitudes and the radians per step of a sine that is added, unsampled, to the input.
+        wave: Amplitudes and radians per step of a sine that is added, unsampled, to the input.
     """
     group = Group(probes.dynamics, probes.x0, probes.params)  # pyright: ignore[reportArgumentType]
     clock = probes.ts if clock is None else clock

@@ -122,7 +122,7 @@ def _replay_window(
 def replay(
     trial: Trial, ys: Waveforms, *, strength: float = 1.0, nudge: float = 0.0
 ) -> list[Window]:
-    """Drive every operator, window after window, by `strength` times the inputs that `ys` induce."""
+    """Drive each operator, window by window, with `strength` times the inputs that `ys` induce."""
     dtype, steps = np.dtype(dtype_of(trial.system)), window_steps(trial)
     ts, windows = np.asarray(solution(trial).ts), []
     x0 = trial.by_type(on_host(trial.system.x0))

@@ -5,7 +5,7 @@ from importlib import resources
 from typing import Any
 
 PAPER: dict[str, Any] = tomllib.loads(
-    (resources.files(__package__) / "published.toml").read_text(encoding="utf-8")
+    (resources.files("twt_verify._paper") / "published.toml").read_text(encoding="utf-8")
 )
 
 

@@ -141,8 +141,8 @@ def _contraction(data: Data) -> Iterator[Table]:
     yield Table("The isolated operator's ρ and three critical couplings: medians.", rows)
     readings = {str(each["iterations"]): plain(each["rho"]) for each in data["power"]}
     yield Table(
-        f"Power iteration on the exact operator, which is strictly causal. Its coupled Jacobian has "
-        f"ρ = {plain(exact['rho'])} and a largest singular value of {plain(exact['gain'])}.",
+        f"Power iteration on the exact operator, which is strictly causal. Its coupled Jacobian "
+        f"has ρ = {plain(exact['rho'])} and a largest singular value of {plain(exact['gain'])}.",
         [{"iterations": "estimate of ρ"} | readings],
     )
 

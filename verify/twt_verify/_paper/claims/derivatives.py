@@ -49,7 +49,8 @@ def gradients(data: Data) -> Iterator[Claim]:
     )
     yield holds(
         "From depth 2 to 160 the implicit gradient's memory is flat, and the unrolled one's grows.",
-        *(f"{span(each['implicit'])}× and {span(each['unrolled'])}×" for each in (theirs, ours)),
+        f"{span(theirs['implicit'])}× and {span(theirs['unrolled'])}×",
+        f"{span(ours['implicit'])}× and {span(ours['unrolled'])}×",
         max(ours["implicit"]) <= _FLAT < min(ours["unrolled"]),
         "the first grows by 2% at most, and the second by more",
     )

@@ -20,19 +20,22 @@ def validation(data: Data) -> Iterator[Claim]:
     )
     yield holds(
         "With an exact operator, the fixed point is the coupled solution.",
-        *(span(each, percent) for each in error),
+        span(error[0], percent),
+        span(error[1], percent),
         error[1].max() < _PRINTS_AS_ZERO,
         "every error rounds to 0.0%",
     )
     yield holds(
         "Sampling the coupling a step later costs percents, more as the coupling grows.",
-        *(span(each, percent) for each in mismatched),
+        span(mismatched[0], percent),
+        span(mismatched[1], percent),
         rising(mismatched[1]) and within(*mismatched, 3),
         "it rises with the coupling, within a factor of 3 of the paper's",
     )
     yield holds(
         "Picard needs more iterations as the coupling grows.",
-        *map(span, iterations),
+        span(iterations[0]),
+        span(iterations[1]),
         rising(iterations[1]),
         "the count rises from each coupling to the next",
     )

@@ -48,7 +48,7 @@ def recover(surrogate: str, adjoint: str, seed: int) -> Record:
     problem = oscillators, observed, twt.systems.surrogate(surrogate), _ADJOINTS[adjoint]
 
     def misfit(weights: np.ndarray, horizon: float) -> tuple[float, np.ndarray]:
-        value, gradient = _misfit(weights, np.asarray(horizon), *problem)
+        value, gradient = _misfit(jnp.asarray(weights), jnp.asarray(horizon), *problem)
         return float(value), np.asarray(gradient)
 
     start = weights = np.full(_MODULES, _FIRST_GUESS)
