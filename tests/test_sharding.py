@@ -35,8 +35,8 @@ def check(command, devices, total):
         return jnp.mean(twt.integrate(system, twt.Grid(3.0, 150)).ys[:, ::10] ** 2)
 
     value, gradient = jax.value_and_grad(monolithic)(twt.systems.van_der_pol(MODULES).params["k"])
-    assert found["value"] == pytest.approx(value, rel=1e-6)
-    assert found["gradient norm"] == pytest.approx(jnp.linalg.norm(gradient), rel=1e-6)
+    assert found["value"] == pytest.approx(float(value), rel=1e-6)
+    assert found["gradient norm"] == pytest.approx(float(jnp.linalg.norm(gradient)), rel=1e-6)
     assert found["modules on each device"] == [MODULES // total] * 2
 
 

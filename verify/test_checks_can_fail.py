@@ -39,10 +39,9 @@ IN_OPERATORS = {
     "margin": "same_instant_gain_above_one",
     "transient_gain": "window_too_long_for_its_budget",
     "converges": "window_too_long_for_its_budget",
-    "isolated_error": "biased",
     "error_budget": "grid_too_coarse",
     "windows_agree": "end_state_a_step_stale",
-    "matches_monolithic": "output_gain",
+    "matches_monolithic": "input_sign",
     "dot_product": "wrong_transpose",
 }
 ELSEWHERE = set()
@@ -131,11 +130,15 @@ def test_a_miscompiled_reduction(monkeypatch):
 @trips("trained_equation")
 def test_a_surrogate_of_another_equation(monkeypatch):
     system = twt.systems.van_der_pol(modules=3)
-    damped = twt.Dynamics(
-        lambda t, x, u, p: system.dynamics.field(t, x, u, p) - 0.01 * x, specimens.first
-    )
+    field = system.dynamics.field
+    damped = twt.Dynamics(lambda t, x, u, p: field(t, x, u, p) - 0.01 * x, specimens.first)
     system = dataclasses.replace(system, dynamics=damped)
     return twt_verify.Case(system, twt.Grid(1.0, 50), operator=twt.systems.surrogate("van-der-pol"))
+
+
+@trips("isolated_error")
+def test_a_learned_operator_that_is_off_within_one_window(monkeypatch):
+    return fresh(operator=FAULTS["biased"].operator, tolerance=0.01)
 
 
 @trips("composability")

@@ -35,7 +35,7 @@ class Diffrax(AbstractOperator):
         rtol: float = 1e-8,
         atol: float = 1e-10,
         convention: str = "cubic",
-        max_steps: int = 256,
+        max_steps: int = 4096,
     ) -> None:
         import diffrax  # here, since it adds a third to the time that `import twt` takes
 

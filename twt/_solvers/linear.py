@@ -25,7 +25,8 @@ def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
 
     def product(v: PyTree) -> PyTree:
         length = norm(divide(v, scale))
-        step = jnp.sqrt(jnp.finfo(length.dtype).eps) / nonzero(length)
+        # Longer than the usual √eps, since a black box's adaptive steps jitter far above eps.
+        step = jnp.cbrt(jnp.finfo(length.dtype).eps) / nonzero(length)
         return times(1 / step, subtract(fn(add(x, step, v)), fx))
 
     return product

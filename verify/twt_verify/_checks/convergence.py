@@ -8,6 +8,7 @@ from twt._spectrum import instants
 
 from .._evidence.compiling import quickly
 from .._evidence.errors import error, ratio, size
+from .._evidence.gradients import is_black_box
 from .._evidence.solves import Window, at_fixed_point, outputs, replay, solution, window_steps
 from .._evidence.spectra import sites, spectra
 from .._finding import Measurement, Skip
@@ -27,6 +28,8 @@ def margin(trial: Trial) -> Measurement:
         "rho": [s.rho for s in found.values()],
         "gain": [s.gain for s in found.values()],
     }
+    if is_black_box(trial) and solution(trial).successful and rho >= 1:
+        settled = False  # finite differences of a noisy operator
     if np.isnan(data["rho"]).any():
         raise Skip("The Jacobian is not finite.")
     # Damping and the other solvers can converge past the boundary, and the solve shows if they did.
@@ -55,7 +58,8 @@ def transient_gain(trial: Trial) -> Measurement:
     """A causal sweep's transient growth, which ρ does not show, does not defeat the solver."""
     found, steps = spectra(trial), window_steps(trial)
     if not all(each.causal for each in found.values()):
-        raise Skip("The operator is not causal, so `margin` decides.")
+        why = "too noisy to show causality" if is_black_box(trial) else "not causal"
+        raise Skip(f"The operator is {why}, so `margin` decides.")
     if not max(each.rho for each in found.values()) < 1:
         raise Skip("No window length tames a spectral radius of 1 or more.")
     matrices = [(site.jacobian(), instants(site.x)) for site in sites(trial, steps)]

@@ -35,7 +35,7 @@ def _rates(probes: Bench, eps: float) -> np.ndarray:
 @for_each_type
 def field(trial: Trial, key: str) -> Measurement:
     """As the step shrinks, the state moves at the field's rate, at any input and parameters."""
-    probes, eps = precise_with_state(trial, key)
+    probes, eps, _ = precise_with_state(trial, key)
     others = moved(probes.params, random_change(probes.params, trial.rng()), 0.02)
     trials = [
         probes.steady(),
@@ -83,7 +83,7 @@ def field(trial: Trial, key: str) -> Measurement:
 @for_each_type
 def output(trial: Trial, key: str) -> Measurement:
     """In a very short window, every sample of `ys` is the system's output of `x0`."""
-    probes, _ = precise(trial, key)
+    probes = precise(trial, key).probes
     coarse, short = (probes.steady().refined(level) for level in (probes.depth - 2, probes.depth))
     ys, expected = short.run().ys, short.output(short.ts[:, 0], short.x0)[:, None]
     movement = np.ptp(coarse.run().ys[:, probes.steps // 2 :], axis=1, keepdims=True)
@@ -127,7 +127,7 @@ def _orders(errors: np.ndarray) -> list[float]:
 @for_each_type
 def order(trial: Trial, key: str) -> Measurement:
     """Against tight diffrax, on smooth stretches, the error falls at the declared order."""
-    operator, (probes, _) = trial.operators[key], precise(trial, key)
+    operator, probes = trial.operators[key], precise(trial, key).probes
     if is_latent(trial, key) or not isinstance(operator.basis, twt.Samples):
         raise Skip("The order is measured over chained windows of samples.")
     declared = min(operator.order or np.inf, ORDERS[operator.convention])

@@ -95,7 +95,7 @@ def output_timing(trial: Trial, key: str) -> Measurement:
         inner = slice(1, -1)  # a shifted output is padded somehow at the ends
         shift = fitted_shift(miss[:, inner] / unit(exact), -slope[:, inner] / unit(exact))
         return _shift("output", shift if abs(shift - round(shift)) < 0.1 else 0.0, 0.5)
-    probes, eps = precise(trial, key)
+    probes, eps, _ = precise(trial, key)
     coarse = _output_lags(probes.steady().refined(4), eps)
     for level in range(5, probes.depth + 1):
         fine = _output_lags(probes.steady().refined(level), eps)

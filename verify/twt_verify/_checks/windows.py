@@ -23,7 +23,7 @@ _SAME_ORDER = 5  # factor within which two discretisations of one order lie
 @for_each_type
 def step_size(trial: Trial, key: str) -> Measurement:
     """When the times in `ts` move closer together, the outputs move less."""
-    probes, eps = precise(trial, key)
+    probes, eps, _ = precise(trial, key)
     scale = unit(probes.steady().run().ys)
 
     def movement(level: int) -> np.ndarray:
@@ -57,7 +57,7 @@ def handover(trial: Trial, key: str) -> Measurement:
         raise Skip("The operator keeps its state latent.")
     if is_rigid(trial, key):
         return _end_state_matches_output(trial, key)
-    probes, eps = precise(trial, key)
+    probes, eps, _ = precise(trial, key)
     probes = probes.steady()
     rates, answer = probes.equation(probes.ts[:, 0], probes.x0, probes.us[:, 0])[0], probes.run()
     states = peak(rates) * probes.steps * probes.dt + peak(answer.x1 - probes.x0)

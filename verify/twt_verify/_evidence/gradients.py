@@ -144,6 +144,14 @@ def require_derivatives(trial: Trial) -> None:
         operator_mismatches(trial, key)
 
 
+def is_black_box(trial: Trial) -> bool:
+    try:
+        require_derivatives(trial)
+    except Skip as reason:
+        return isinstance(reason.__cause__, NoDerivativeError)
+    return False
+
+
 class Objective(eqx.Module):
     """Half the mean square distance from a random target, over the predictable samples."""
 

@@ -13,6 +13,7 @@ from .errors import unit
 
 _LARGE = 0.03  # a relative change that survives any rounding worth the name
 _QUIET = 1e-10  # noise above this would pass for the effects that refined probes look for
+_CALM = 4  # levels of refinement at which an adaptive operator takes a single step
 _LEAST_DEPTH = 7  # levels of refinement that those probes need
 
 
@@ -65,7 +66,12 @@ def lost_digits(probes: Bench, rng: np.random.Generator, smallest: float) -> Dig
 
 class Precise(NamedTuple):
     probes: Bench
-    eps: float
+    eps: float  # the round-off under a constant input and a short step
+    jitter: float  # the same on the case's own windows, where adaptive steps add to it
+
+    @property
+    def is_quiet(self) -> bool:
+        return self.jitter < _QUIET
 
 
 @shared
@@ -80,11 +86,14 @@ def precise(trial: Trial, key: str) -> Precise:
         if bench(trial, key).dtype == np.float64:
             raise
         raise Skip("This check needs float64, in which the operator does not run.") from error
-    if found.ignored or not found.noise < _QUIET:
+    floor = found.noise
+    if not floor < _QUIET:
+        floor = digits(probes.steady().refined(_CALM), trial.rng(), 1.0).noise
+    if found.ignored or not floor < _QUIET:
         raise Skip("The operator's answers are too noisy in float64 for this check to decide.")
     if probes.depth < _LEAST_DEPTH:
         raise Skip("The times are too large against the step for it to be refined.")
-    return Precise(probes, max(float(eps), found.noise))
+    return Precise(probes, max(float(eps), floor), max(float(eps), found.noise))
 
 
 def precise_with_state(trial: Trial, key: str) -> Precise:

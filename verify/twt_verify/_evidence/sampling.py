@@ -74,7 +74,7 @@ def fitted_shift(miss: np.ndarray, one_step: np.ndarray) -> float:
 
 
 def _fitted_reading(trial: Trial, key: str) -> Reading:
-    """Where the step cannot shrink or the state is latent: does a shift explain the error?"""
+    """Where a shorter step is barred, latent or noisy: does a shift explain the error?"""
     probes, exact = bench(trial, key), ideal_response(trial, key).ys
 
     def error_squared(miss: np.ndarray) -> np.ndarray:
@@ -94,9 +94,9 @@ def _fitted_reading(trial: Trial, key: str) -> Reading:
 
 @shared
 def readings(trial: Trial, key: str) -> list[Reading]:
-    if trial.operators[key].learned or is_latent(trial, key):
+    if trial.operators[key].learned or is_latent(trial, key) or not precise(trial, key).is_quiet:
         return [_fitted_reading(trial, key)]
-    probes, eps = precise(trial, key)
+    probes, eps, _ = precise(trial, key)
     channels = np.sort(trial.rng().permutation(len(probes.low))[:_MOST_CHANNELS])
     found = [reading for channel in channels if (reading := _reading(probes, channel, eps))]
     if not found:
@@ -107,9 +107,9 @@ def readings(trial: Trial, key: str) -> list[Reading]:
 @shared
 def step_responses(trial: Trial, key: str) -> dict[int, np.ndarray]:
     """For a few samples, the relative change of each output sample when the input rises there."""
-    probes, eps = (
-        (bench(trial, key), trial.eps) if trial.operators[key].learned else precise(trial, key)
-    )
+    probes, eps = bench(trial, key), trial.eps
+    if not trial.operators[key].learned:
+        probes, _, eps = precise(trial, key)
     base, steps = probes.run().ys, probes.steps
     rise = 0.1 * probes.inward()[:, -1:]
     found = {}

@@ -57,7 +57,13 @@ def solve_with(
     trial: Trial, operators: dict[str, Any], grid: twt.Grid, window: int | None, solver: Any
 ) -> Waveforms | None:
     """The outputs of another solve of the same system, or `None` if it fails."""
-    ys, successful = _solve(trial.system, grid, as_given(trial.system, operators), solver, window)
+    operator = as_given(trial.system, operators)
+    try:
+        ys, successful = _solve(trial.system, grid, operator, solver, window)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "CpuCallback" not in str(error):
+            raise
+        return None  # a black box gave up on an iterate that the case's own solve never meets
     return trial.by_type(ys) if successful else None
 
 
