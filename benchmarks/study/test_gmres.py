@@ -17,5 +17,5 @@ def test_three_distinct_eigenvalues(benchmark, solver):
     diagonal = jnp.tile(jnp.array([1.0, 2.0, 3.0]), 100)
     benchmark.group = "GMRES, compilation included"
     products, (x, _) = benchmark.pedantic(diagonal_products, (SOLVERS[solver], diagonal))
-    assert x == pytest.approx(1 / diagonal, rel=1e-9)
+    assert jnp.allclose(x * diagonal, 1, rtol=1e-9)
     benchmark.extra_info["products"] = products

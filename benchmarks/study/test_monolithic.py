@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import pytest
-from monolithic import LAYOUTS, loosest, tsit5
 
 import twt
 from benchmarks import problems
 from benchmarks.problems import GRID, diffusive, relative_error, stiffness_gradient
 from benchmarks.programs import compile_on, default_device
+from benchmarks.study.monolithic import LAYOUTS, loosest, tsit5
 
 SIZES = [pytest.param(20, marks=pytest.mark.quick), 1000]
 pytestmark = pytest.mark.benchmark(min_rounds=15, max_time=1.0)
