@@ -1,4 +1,8 @@
-"""SOAP (Vyas et al., arXiv:2409.11321): Adam in the eigenbasis of each matrix's gradients."""
+"""SOAP (Vyas et al., arXiv:2409.11321): Adam in the eigenbasis of each matrix's gradients.
+
+optax has none, and its Adam and Muon leave three times the error in as many steps: see
+docs/training.md.
+"""
 
 from typing import Any, NamedTuple
 

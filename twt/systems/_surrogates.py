@@ -37,7 +37,7 @@ SHIPPED = {
             ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.4)},
             width=64,
             blocks=4,
-            steps=8_000,
+            steps=48_000,
             learning_rate=1e-2,
         ),
     ),
@@ -77,11 +77,11 @@ SHIPPED = {
             perturbation=0.07,
             buffered=0.3,
             substeps=4,
-            width=224,  # spikes at any time need as many principal components
-            blocks=4,
-            steps=10_000,
-            reuse=24,
-            learning_rate=1e-2,
+            width=288,  # spikes at any time need as many principal components
+            blocks=3,
+            steps=16_000,
+            reuse=32,
+            learning_rate=5e-3,
         ),
     ),
 }

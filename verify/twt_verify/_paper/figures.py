@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator
 
 from .claims.convergence import boundary
 from .experiments.measures import Data
 from .published import PAPER
-from .records import by, column, mean, median, percent, share, where
+from .records import by, column, mean, median, share, where
 
 _BOUNDARIES = {
     "predicted": ("predicted from the isolated operator", "o-", "#d55e00"),
@@ -28,13 +28,13 @@ def _heat_map(figure: Figure, data: Data) -> None:
     errors = np.array([[mean(cell, "error") for cell in line] for line in lines])
     figure.set_size_inches(10, 4.6)
     heat, curves = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
-    scale = LogNorm(1, 100, clip=True)
+    scale = LogNorm(1, 30, clip=True)
     image = heat.imshow(100 * errors, norm=scale, cmap="YlGnBu", origin="lower", aspect="auto")
-    figure.colorbar(image, ax=heat, label="error against RK4, %", format="%g")
+    figure.colorbar(image, ax=heat, label="error against RK4, %", format="%g", ticks=[1, 3, 10, 30], extend="max")
     for (row, place), error in np.ndenumerate(errors):
         cell = lines[row][place]
-        text = percent(error) + f"\n{share(cell)} solved" * (not column(cell, "converged").all())
-        colour = "white" if error > 0.12 else "black"
+        text = f"{100 * error:.1f}%".replace("nan%", "–") + f"\n{share(cell)} solved" * (not column(cell, "converged").all())
+        colour = "white" if error > 0.07 else "black"
         heat.text(place, row - 0.08, text, ha="center", va="top", color=colour, size="small")
     heat.set_xticks(range(len(couplings)), [f"{k:g}" for k in couplings])
     heat.set_yticks(range(len(mus)), [f"{mu:g}" for mu in mus])
@@ -63,7 +63,6 @@ def _power_iteration(figure: Figure, data: Data) -> None:
     axes.loglog(counts, column(data["power"], "rho"), "o-", label="estimate; the true value is 0")
     axes.axhline(PAPER["contraction"]["exact_rho"], color="0.4", ls=":", label="the paper's value")
     axes.set_xticks(counts, [f"{count:g}" for count in counts])
-    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="power iterations", ylabel="ρ of the exact operator")
     axes.legend(frameon=False, loc="lower left")
 
@@ -79,7 +78,6 @@ def _depth(figure: Figure, data: Data) -> None:
                 label = f"{solver} {key}" if series == "refined" else None
                 axes.loglog(list(sizes), counts, "o-", label=label)
             axes.set_xticks(list(sizes), list(map(str, sizes)))
-        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel="steps", title=titles[series])
     figure.supylabel("median count", size="medium")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
@@ -92,6 +90,8 @@ def _memory(figure: Figure, data: Data) -> None:
             style, label = "o-" if adjoint == "implicit" else "s--", f"{adjoint}, {modules} modules"
             megabytes = column(line, "bytes") / 1e6
             axes.loglog(column(line, "depth"), megabytes, style, color=f"C{index}", label=label)
+    depths = list(by(data["memory"], "depth"))
+    axes.set_xticks(depths, list(map(str, depths)))
     axes.set(xlabel="solver depth", ylabel="memory of one gradient, MB")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
 
@@ -107,5 +107,9 @@ FIGURES: dict[str, dict[str, Callable[[Figure, Data], None]]] = {
 def render(draw: Callable[[Figure, Data], None], data: Data) -> bytes:
     figure, image = Figure(figsize=(5.5, 3.8), layout="constrained"), io.BytesIO()
     draw(figure, data)
+    for axes in figure.axes:
+        if axes.get_yscale() == "log" and axes.get_label() != "<colorbar>":
+            axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     figure.savefig(image, format="png", dpi=120, metadata={"Software": None})
     return image.getvalue()

@@ -54,7 +54,7 @@ def plain(value: float) -> str:
 def percent(fraction: float) -> str:
     if math.isnan(fraction) or 0 < abs(fraction) < 1e-5:
         return plain(fraction)
-    return f"{100 * fraction:.{3 if fraction >= 0.1 else 2}g}%"
+    return f"{100 * fraction:.{3 if fraction >= 0.01 else 2}g}%"
 
 
 def span(values: Iterable[float], write: Callable[[float], str] = plain) -> str:

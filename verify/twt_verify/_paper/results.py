@@ -43,12 +43,13 @@ def read(folder: Path) -> Entries:
         stored = json.loads(path.read_bytes())
         if stored["format"] != FORMAT:
             raise ValueError(f"it has format {stored['format']!r}, and this version reads {FORMAT}")
-        _page(stored["experiments"])  # so that damage shows before the long work
+        entries = {**stored["experiments"]}
+        _page(entries)  # so that damage shows before the long work
     except (ArithmeticError, AttributeError, LookupError, OSError, TypeError, ValueError) as error:
         raise ValueError(
             f"Cannot add to {path} ({type(error).__name__}: {error}). Choose another --out."
         ) from error
-    return stored["experiments"]
+    return entries
 
 
 def write(folder: Path, entries: Entries) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 import twt
 
-from .measures import CAPPED_NEWTON, Data, Record, effort, relative_error
+from .measures import Data, Record, effort, relative_error
 
 _GRID = twt.Grid(t1=100.0, steps=1000)
 _SUBSTEPS = 4  # RK4 is unstable on this grid without them
@@ -44,7 +44,7 @@ def measure(recurrence: float) -> Record:
 
 def _learned(system: twt.System) -> twt.Solution:
     operator = twt.systems.surrogate("hodgkin-huxley")
-    return twt.solve(system, _GRID, operator, solver=CAPPED_NEWTON, throw=False)
+    return twt.solve(system, _GRID, operator, throw=False)
 
 
 def _activity(solution: twt.Solution) -> np.ndarray:

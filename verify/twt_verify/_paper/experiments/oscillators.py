@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import twt
 
-from .measures import CAPPED_NEWTON
-
 GRID = twt.Grid(t1=30.0, steps=1500)
 WHOLE, WINDOWED = "van-der-pol-whole", "van-der-pol"
 
@@ -42,6 +40,6 @@ FEW_CELLS = Cells(mus=(1.0, 5.0), couplings=(0.25, 0.5, 1.0, 2.0), seeds=1)
 
 @functools.cache
 def learned_solution(network: Network, surrogate: str) -> twt.Solution:
-    """Newton's solve from the default guess, with no help from a neighbouring cell."""
+    """The default solve, which is Newton's, with no help from a neighbouring cell."""
     operator = twt.systems.surrogate(surrogate)
-    return twt.solve(network.system, GRID, operator, solver=CAPPED_NEWTON, throw=False)
+    return twt.solve(network.system, GRID, operator, throw=False)

@@ -44,7 +44,8 @@ def compare_conventions(network: Network) -> Record:
     return {
         "coupling": network.coupling,
         "feedforward": relative_error(_reference(network._replace(coupling=0.0)), truth),
-        "mismatched": outcome(_relax(network, "end", _PICARD), truth)["error"],
+        # At the default tolerance: under "end", amplified round-off can stall it above 1e-12.
+        "mismatched": outcome(_relax(network, "end", twt.Picard()), truth)["error"],
     } | outcome(_relax(network, "start", _PICARD), truth)
 
 
