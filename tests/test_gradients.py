@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
-from oracles import DECAY, SHORT, Affine, affine, decay, decay_exactly, error, planted
+from oracles import DECAY, RING, SHORT, Affine, affine, decay, decay_exactly, error, planted
 
 import twt
 
@@ -158,4 +159,19 @@ def test_an_operator_with_a_reverse_rule_only(exact_gradient):
         def __call__(self, dynamics, ts, x0, us, params):
             return twt.RK4()(dynamics, ts, x0, same(us), params)
 
-    assert error(gradient(decay(), operator=ReverseOnly()), exact_gradient) < RK4_ERROR
+    found = gradient(decay(), operator=ReverseOnly(), solver=twt.Newton())
+    assert error(found, exact_gradient) < RK4_ERROR
+    assert twt.spectrum(decay(), SHORT, ReverseOnly()).causal
+
+
+def test_the_entries_of_a_sparse_coupling():
+    W = sparse.BCOO.fromdense(RING, nse=4)  # one entry is padding
+
+    def system(data, form):
+        return decay(W=form(sparse.BCOO((data, W.indices), shape=W.shape)))
+
+    found = jax.grad(lambda data: twt.solve(system(data, lambda W: W), SHORT).x1.sum())(W.data)
+    exact = jax.grad(
+        lambda data: decay_exactly(system(data, sparse.todense), SHORT.ts())[:, -1].sum()
+    )
+    assert error(found, exact(W.data)) < RK4_ERROR

@@ -62,4 +62,8 @@ class Linear(eqx.Module):
                 f"`W` must have shape ({len(ys)}, {len(ys)}) for {len(ys)} modules, got "
                 f"{self.W.shape}."
             )
+        if isinstance(self.W, sparse.BCOO) and self.W.n_sparse == 2:
+            # Under `vmap`, JAX's own product raises on a gradient in the entries of `W`.
+            rows, columns = self.W.indices.T
+            return jnp.zeros_like(ys).at[rows].add(self.W.data[:, None] * ys[columns], mode="drop")
         return self.W @ ys

@@ -261,6 +261,19 @@ def input_slope_off_by_a_hundredth(dynamics, ts, x0, us, params):
     return START(dynamics, ts, x0, with_slope(1.01, us), params)
 
 
+@jax.custom_vjp
+def halved_in_reverse(value):
+    return value
+
+
+halved_in_reverse.defvjp(lambda value: (value, None), lambda _, cotangent: (cotangent / 2,))
+
+
+@fault("derivative")
+def wrong_reverse_rule(dynamics, ts, x0, us, params):
+    return CUBIC(dynamics, ts, x0, halved_in_reverse(us), params)
+
+
 @fault("derivative")
 def wrong_transpose(dynamics, ts, x0, us, params):
     same = jax.lax.custom_linear_solve(lambda v: v, us, lambda _, b: b, lambda _, b: b[::-1])

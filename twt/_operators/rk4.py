@@ -40,14 +40,17 @@ class RK4(AbstractOperator):
         def join(x: PyTree) -> Array:
             return jnp.stack(x) if len(x0) <= _FEW_STATES else x
 
+        @jax.jit  # traced and differentiated once, and not at each stage
+        def field(t: Array, x: PyTree, u: Array) -> PyTree:
+            return split(jnp.asarray(dynamics.field(t, join(x), u, params), x0.dtype))
+
         def step(x: PyTree, interval: Any) -> tuple[PyTree, Array]:
             start, end, stencil = interval
             h, terms = (end - start).astype(x0.dtype) / self.substeps, differences(stencil)
 
             def rate(position: Any, x: PyTree) -> PyTree:
                 theta = position / self.substeps
-                t, u = (1 - theta) * start + theta * end, input_at(terms, theta)
-                return split(jnp.asarray(dynamics.field(t, join(x), u, params), x0.dtype))
+                return field((1 - theta) * start + theta * end, x, input_at(terms, theta))
 
             def substep(x: PyTree, j: Any) -> tuple[PyTree, None]:
                 k1 = rate(j, x)

@@ -18,9 +18,15 @@ class NoDerivativeError(NotImplementedError):
 def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
     """`v ↦ J v` at `x`: forward mode where `fn` has it, and otherwise finite differences."""
     try:
-        return jax.linearize(fn, x)[1]
+        forward = jax.linearize(fn, x)[1]
+        # A custom_vjp would raise only when compiled, but batching makes it raise here.
+        jax.eval_shape(jax.vmap(forward), jax.tree.map(lambda leaf: leaf[None], x))
+        return forward
     except NoDerivativeError:
         pass
+    except TypeError as error:
+        if "forward-mode" not in str(error):
+            raise
     scale = units(x, fx)
 
     def product(v: PyTree) -> PyTree:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._coupling import Linear
@@ -11,42 +12,45 @@ _REST = -65.0
 _PULSE = (5.0, 40.0)
 _SERIES_BELOW = 0.03  # where the series' first omitted term, z⁸/1209600, is below round-off
 
+# Each rate is `scale * shape((V − midpoint) / slope)`. One table, and not eight expressions,
+# takes a third off the time that a gradient takes to compile.
+_RAMP, _EXPONENTIAL, _SIGMOID = range(3)
+_SHAPE, _SCALE, _MIDPOINT, _SLOPE = np.transpose(
+    [
+        (_RAMP, 1, -40, 10),  # opening of m
+        (_EXPONENTIAL, 0.07, -65, -20),  # h
+        (_RAMP, 0.1, -55, 10),  # n
+        (_SIGMOID, 1.1, 20, 5),  # s
+        (_EXPONENTIAL, 4, -65, -18),  # closing of m
+        (_SIGMOID, 1, -35, 10),  # h
+        (_EXPONENTIAL, 0.125, -65, -80),  # n
+        (_EXPONENTIAL, 0.1, 0, np.inf),  # s, which is constant
+    ]
+)
+
 
 def _soft_ramp(z: Array) -> Array:
     """`z / (1 − exp(−z))`, with the right value and slope at its removable singularity."""
-    near = jnp.abs(z) < _SERIES_BELOW
-    far = jnp.where(near, 1, z)
-    return jnp.where(
-        near, 1 + z / 2 + z**2 / 12 - z**4 / 720 + z**6 / 30240, -far / jnp.expm1(-far)
-    )
+    near, square = jnp.abs(z) < _SERIES_BELOW, z * z
+    far = jnp.where(near, 1, -z)
+    series = 1 + z / 2 + square * (1 / 12 + square * (square / 30240 - 1 / 720))
+    return jnp.where(near, series, far / jnp.expm1(far))
 
 
 def _gate_rates(v: Array) -> tuple[Array, Array]:
-    """Opening and closing rates of the gates m, h and n."""
-    opening = [
-        _soft_ramp((v + 40) / 10),
-        0.07 * jnp.exp(-(v + 65) / 20),
-        _soft_ramp((v + 55) / 10) / 10,
-    ]
-    closing = [
-        4 * jnp.exp(-(v + 65) / 18),
-        jax.nn.sigmoid((v + 35) / 10),
-        jnp.exp(-(v + 65) / 80) / 8,
-    ]
-    return jnp.stack(opening), jnp.stack(closing)
-
-
-def _release(v: Array) -> Array:
-    return 1.1 * jax.nn.sigmoid((v - 20) / 5)
+    """Opening and closing rates of the gates m, h and n, and of the synapse s."""
+    z = (v - _MIDPOINT.astype(v.dtype)) / _SLOPE.astype(v.dtype)
+    others = jnp.where(_SHAPE == _SIGMOID, jax.nn.sigmoid(z), jnp.exp(z))
+    rates = _SCALE.astype(v.dtype) * jnp.where(_SHAPE == _RAMP, _soft_ramp(z), others)
+    return rates[:4], rates[4:]
 
 
 def _field(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
-    v, m, h, n, s = x
+    v, m, h, n, _ = x
     pulse = jnp.where((t >= _PULSE[0]) & (t < _PULSE[1]), p["amplitude"], 0)
     ionic = 120 * m**3 * h * (v - 50) + 36 * n**4 * (v + 77) + 0.3 * (v + 54.387)
     opening, closing = _gate_rates(v)
-    gates = opening * (1 - x[1:4]) - closing * x[1:4]
-    return jnp.stack([pulse - ionic - u[0] * v, *gates, _release(v) * (1 - s) - 0.1 * s])
+    return jnp.append(pulse - ionic - u[0] * v, opening - (opening + closing) * x[1:])
 
 
 def _synapse(t: Array, x: Array, p: dict[str, Array]) -> Array:
@@ -64,7 +68,7 @@ def hodgkin_huxley(recurrence: ArrayLike = 2.0, amplitude: ArrayLike = 10.0) -> 
     """
     v = jnp.asarray(_REST)
     opening, closing = _gate_rates(v)
-    rest = jnp.stack([v, *(opening / (opening + closing)), jnp.zeros_like(v)])
+    rest = jnp.stack([v, *(opening / (opening + closing))[:3], jnp.zeros_like(v)])
     return System(
         Dynamics(_field, _synapse),
         jnp.stack([rest, rest]),

@@ -53,12 +53,12 @@ SHIPPED = {
             width=160,
             blocks=10,
             odd=True,
-            steps=26_000,
+            steps=14_000,
             batch=1024,
             reuse=10,
-            learning_rate=1e-2,
+            learning_rate=4e-3,  # at 0.01, a long run of so deep a network collapses
             penalty="power",
-            penalty_weight=0.06,
+            penalty_weight=0.03,
             penalty_bound=0.6,
             penalty_start=0.6,
         ),
@@ -79,9 +79,13 @@ SHIPPED = {
             substeps=4,
             width=288,  # spikes at any time need as many principal components
             blocks=3,
-            steps=16_000,
+            steps=14_000,
             reuse=32,
             learning_rate=5e-3,
+            # Unpenalised, it reads its output off the feedback, and I − J turns singular.
+            penalty="power",
+            penalty_weight=0.06,
+            penalty_bound=0.35,
         ),
     ),
 }

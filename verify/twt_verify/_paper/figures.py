@@ -30,10 +30,19 @@ def _heat_map(figure: Figure, data: Data) -> None:
     heat, curves = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
     scale = LogNorm(1, 30, clip=True)
     image = heat.imshow(100 * errors, norm=scale, cmap="YlGnBu", origin="lower", aspect="auto")
-    figure.colorbar(image, ax=heat, label="error against RK4, %", format="%g", ticks=[1, 3, 10, 30], extend="max")
+    figure.colorbar(
+        image,
+        ax=heat,
+        label="error against RK4, %",
+        format="%g",
+        ticks=[1, 3, 10, 30],
+        extend="max",
+    )
     for (row, place), error in np.ndenumerate(errors):
         cell = lines[row][place]
-        text = f"{100 * error:.1f}%".replace("nan%", "–") + f"\n{share(cell)} solved" * (not column(cell, "converged").all())
+        text = f"{100 * error:.1f}%".replace("nan%", "–") + f"\n{share(cell)} solved" * (
+            not column(cell, "converged").all()
+        )
         colour = "white" if error > 0.07 else "black"
         heat.text(place, row - 0.08, text, ha="center", va="top", color=colour, size="small")
     heat.set_xticks(range(len(couplings)), [f"{k:g}" for k in couplings])
