@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ._adjoint import AbstractAdjoint, ImplicitAdjoint, Search
 from ._arrays import count, numbers_to_arrays
+from ._closures import hoist
 from ._failure import guard
 from ._grid import Grid
 from ._operators.base import AbstractOperator
@@ -105,10 +106,10 @@ def _solve(
             guess = flip({key: extrapolate(y, steps + 1) for key, y in march.previous.items()})
         starts = sweep.encode(guess), sweep.encode(held)
 
-        # What the user's functions close over becomes a leaf, so that the adjoint can see it.
-        fn = eqx.filter_closure_convert(lambda x: sweep(x), starts[0])
+        # Hoisted, so that the adjoint sees what the user's functions close over.
         x, states, outcome = adjoint.fixed_point(
-            fn, Search(*starts, search.solver, search.throw, search.history)
+            hoist(sweep, starts[0]),
+            Search(*starts, search.solver, search.throw, search.history),
         )
         ys = sweep.decode(x)
         # Where two windows meet, the earlier one's sample stands.

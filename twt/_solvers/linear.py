@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
+from .._closures import hoist
 from .loop import Map
 from .norms import add, divide, nonzero, norm, subtract, times, units
 
@@ -54,7 +55,7 @@ def solve_linear(
     length = nonzero(norm(b))
     unit = jax.tree.map(lambda leaf: leaf / length, b)
     structure = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), b)
-    operator = lx.FunctionLinearOperator(mv, structure)
+    operator = lx.FunctionLinearOperator(hoist(mv, unit), structure, closure_convert=False)
     solution = lx.linear_solve(operator, unit, solver, options={"rtol": rtol}, throw=False)
     products = solution.stats.get("num_steps", operator.in_size())
     if isinstance(solver, lx.GMRES):  # it counts cycles, plus one
