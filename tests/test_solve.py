@@ -20,8 +20,13 @@ def test_the_papers_network(strength):
     tight = twt.Picard(rtol=1e-12)
     start = twt.solve(system, PAPER, twt.RK4("start"), window=1500, solver=tight)
     assert error(start.ys, held) < 1e-10
-    assert 0.005 < error(twt.solve(system, PAPER, twt.RK4("end")).ys, held) < 0.05
+    assert 0.005 < error(twt.solve(system, PAPER, twt.RK4("end"), window=1500).ys, held) < 0.05
     assert error(twt.solve(system, PAPER).ys, van_der_pol_tightly(system, PAPER)) < 1e-5
+
+
+def test_round_off_does_not_stall_picard_on_a_long_window():
+    system = twt.systems.van_der_pol(coupling=2.0)
+    assert error(twt.solve(system, PAPER, window=1500).ys, van_der_pol_tightly(system, PAPER)) < 1e-5
 
 
 def test_precice_oscillator():

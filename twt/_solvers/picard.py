@@ -1,5 +1,7 @@
 import equinox as eqx
-from jaxtyping import PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 from .loop import AbstractSolver, Map, Proposal
 from .norms import add, subtract
@@ -21,4 +23,10 @@ class Picard(AbstractSolver):
         return None
 
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: None) -> Proposal:
-        return Proposal(fx if self.damping == 1 else add(x, self.damping, subtract(fx, x)), None)
+        target = fx if self.damping == 1 else add(x, self.damping, subtract(fx, x))
+        return Proposal(jax.tree.map(_ignoring_round_off, x, target), None)
+
+
+def _ignoring_round_off(old: Array, new: Array) -> Array:
+    # A long window amplifies a flicker in the last bit of its first samples until Picard stalls.
+    return jnp.where(jnp.abs(new - old) <= 4 * jnp.finfo(old.dtype).eps * jnp.abs(old), old, new)
