@@ -77,8 +77,9 @@ def bench(session: nox.Session) -> None:
 @nox.session
 def gate(session: nox.Session) -> None:
     """Fail if counts, memory or error are worse at a commit than at a base: `-- BASE COMMIT`."""
-    commits = session.posargs or ["main", "HEAD"]
-    asv(session, "continuous", "--factor", "1.05", "--bench", r"\.track_(?!spectral)", *commits)
+    arguments = session.posargs or ["main", "HEAD"]
+    chosen = [] if "--bench" in arguments else ["--bench", r"\.track_(?!spectral)"]
+    asv(session, "continuous", "--factor", "1.05", *chosen, *arguments)
 
 
 @nox.session

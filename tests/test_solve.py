@@ -26,7 +26,9 @@ def test_the_papers_network(strength):
 
 def test_round_off_does_not_stall_picard_on_a_long_window():
     system = twt.systems.van_der_pol(coupling=2.0)
-    assert error(twt.solve(system, PAPER, window=1500).ys, van_der_pol_tightly(system, PAPER)) < 1e-5
+    assert (
+        error(twt.solve(system, PAPER, window=1500).ys, van_der_pol_tightly(system, PAPER)) < 1e-5
+    )
 
 
 def test_precice_oscillator():

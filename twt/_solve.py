@@ -104,12 +104,15 @@ def _solve(
             guess = zeros_like(held)  # a drive held for so long is unlike any training data
         else:
             guess = flip({key: extrapolate(y, steps + 1) for key, y in march.previous.items()})
-        starts = sweep.encode(guess), sweep.encode(held)
+        starts = guess, held
+        if steps == grid.steps:  # XLA would take seconds to transform constants while compiling
+            starts = jax.lax.optimization_barrier(jax.lax.stop_gradient(starts))
+        starts = [sweep.encode(each) for each in starts]
 
         # Hoisted, so that the adjoint sees what the user's functions close over.
         x, states, outcome = adjoint.fixed_point(
             hoist(sweep, starts[0]),
-            Search(*starts, search.solver, search.throw, search.history),
+            Search(starts[0], starts[1], search.solver, search.throw, search.history),
         )
         ys = sweep.decode(x)
         # Where two windows meet, the earlier one's sample stands.

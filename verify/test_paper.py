@@ -1,1 +1,144 @@
-"""A test for each of the paper's claims that holds here, and for each difference from it."""
+"""The paper's claims that hold here, and our differences from it, each on a small case.
+
+Those that the shipped surrogates' own targets cover are in test_surrogates.py.
+"""
+
+import functools
+
+import numpy as np
+import pytest
+
+from twt_verify._paper.experiments import (
+    contraction,
+    depth,
+    gradients,
+    held_out,
+    inverse,
+    neurons,
+    regularisation,
+    sweep,
+    validation,
+)
+from twt_verify._paper.experiments.oscillators import WHOLE, WINDOWED, Cells, Network
+from twt_verify._paper.published import PAPER, table_2
+
+TYPICAL = Network(mu=1.0, coupling=0.5, seed=0)
+
+
+@functools.cache
+def measured(experiment):
+    plans = {
+        validation: validation.Plan((0.25, 1.0, 2.0), Cells((5.0,), (2.0,), 1)),
+        depth: depth.Plan((375, 1500), 1, ("Newton",)),
+        contraction: contraction.Plan(Cells((0.5, 3.0), (0.5, 1.25), 1), (20, 200)),
+        regularisation: regularisation.Plan((("none", 600), ("probe", 600), ("power", 600)), 1, 1),
+    }
+    return experiment.run(plans.get(experiment, experiment.QUICK))
+
+
+def values(experiment, table, key):
+    return np.array([record[key] for record in measured(experiment)[table]])
+
+
+def test_the_exact_fixed_point_is_the_coupled_solution():
+    assert values(validation, "rows", "error").max() < 1e-10
+    assert values(validation, "rows", "feedforward").min() > 0.9
+
+
+def test_a_mismatched_convention_and_picards_count_grow_with_the_coupling():
+    assert (np.diff(values(validation, "rows", "mismatched")) > 0).all()
+    assert (np.diff(values(validation, "rows", "iterations")) > 0).all()
+
+
+def test_unlike_the_paper_picard_takes_more_iterations():
+    paper = [row["iterations"] for row in PAPER["validation"]["rows"][::2]]
+    assert (values(validation, "rows", "iterations") > paper).all()
+
+
+def test_unlike_the_paper_newton_costs_a_few_picard_solves_and_not_a_hundred():
+    picard, newton = values(validation, "cost", "sweeps")
+    assert picard < newton < 10 * picard
+
+
+def test_unlike_the_paper_the_whole_trajectory_surrogate_is_less_exact():
+    (row,) = (row for row in measured(held_out)["rows"] if row["surrogate"] == WHOLE)
+    assert row["median"] > PAPER["held-out"][WHOLE]["median"]
+    found = sweep.measure(TYPICAL, WHOLE)
+    assert table_2(1.0, 0.5) < found["error"] < found["feedforward"] / 10
+
+
+def test_unlike_the_paper_newton_takes_over_ten_iterations_at_a_strong_coupling():
+    assert sweep.measure(Network(1.0, 1.5, 0), WHOLE)["iterations"] > 10
+
+
+def test_iterations_do_not_grow_with_the_steps():
+    coarse, fine = values(depth, "refined", "iterations")
+    assert abs(fine - coarse) <= 1
+
+
+def test_unlike_the_paper_they_grow_with_the_horizon():
+    short, long = values(depth, "lengthened", "iterations")
+    assert long > 1.5 * short
+
+
+def test_the_depth_is_above_the_papers_and_far_below_the_steps():
+    whole, windowed = values(depth, "learned", "sweeps")
+    assert 10 < whole < 150 < windowed
+
+
+def test_the_isolated_operator_roughly_predicts_picards_boundary():
+    predicted, observed = (values(contraction, "boundaries", k) for k in ("predicted", "observed"))
+    assert predicted[0] < predicted[1] and observed[0] < observed[1]
+    assert predicted == pytest.approx(observed, rel=0.5)
+
+
+def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():
+    cell = contraction.measure(Network(5.0, 1.0, 0))
+    assert cell["rho"] < 0.9 and not cell["picard"]
+
+
+def test_unlike_the_paper_the_exact_operator_has_no_spectral_radius():
+    (exact,), (early, late) = measured(contraction)["exact"], values(contraction, "power", "rho")
+    assert exact["causal"] and exact["rho"] == 0 and exact["gain"] > 10
+    assert early > PAPER["contraction"]["exact_rho"] > 10 * late
+
+
+def test_random_probes_lower_the_frobenius_norm_and_worsen_the_fit():
+    for key, sign in (("frobenius", -1), ("held_out", 1)):
+        none, probe, _ = values(regularisation, "surrogates", key)
+        assert np.sign(probe - none) == sign
+
+
+def test_power_iteration_lowers_rho_most_and_unlike_the_paper_probes_lower_it_too():
+    none, probe, power = values(regularisation, "surrogates", "rho")
+    assert power < probe < none
+
+
+def test_inside_the_boundary_all_gradients_agree():
+    (found,) = measured(gradients)["inside"]
+    assert found["rho"] < 1
+    assert max(found["unrolled"], found["neumann"]) < 1e-8
+    assert found["differences"] < 1e-6
+
+
+def test_past_it_only_the_implicit_gradient_survives():
+    (found,) = measured(gradients)["past"]
+    assert found["differences"] < PAPER["gradients"]["past"][0]["differences"] / 10
+    assert not (found["unrolled"] < 0.1 or found["neumann"] < 0.1)
+
+
+def test_only_the_unrolled_gradients_memory_grows_with_depth():
+    unrolled, implicit = values(gradients, "memory", "bytes").reshape(2, 2)
+    assert implicit[1] <= 1.02 * implicit[0] and unrolled[1] > 2 * unrolled[0]
+
+
+def test_the_weights_of_a_ring_are_recovered():
+    found = inverse.recover(WINDOWED, "implicit", seed=0)
+    assert found["error_before"] > 0.5
+    assert found["error"] < PAPER["inverse"]["error"]
+
+
+def test_activity_falls_with_recurrence_and_only_the_fixed_point_follows():
+    learned, true = (values(neurons, "rows", f"{key}_activity") for key in ("learned", "true"))
+    assert (np.diff(learned) < 0).all() and learned == pytest.approx(true, rel=0.02)
+    assert values(neurons, "rows", "feedforward")[-1] > 0.4
