@@ -31,6 +31,15 @@ def test_example(example, passing, skipped, tmp_path):
     ] * len(skipped)
 
 
+def test_the_neurons_budget_has_every_share(tmp_path):
+    path = tmp_path / "r.json"
+    assert (
+        main(["verify", "hodgkin-huxley", "-k", "learned-error_budget", "--json", str(path)]) == 0
+    )
+    budget = json.loads(path.read_text())["cases"][0]["findings"][0]["data"]["budget"]
+    assert 0 < budget["discretisation"] < budget["learning"] < budget["feedforward"] / 10
+
+
 def test_the_oscillator_outside_its_training_range():
     learned = twt.systems.surrogate("van-der-pol")
     finding = root(

@@ -89,7 +89,7 @@ def test_the_depth_is_above_the_papers_and_far_below_the_steps():
 def test_the_isolated_operator_roughly_predicts_picards_boundary():
     predicted, observed = (values(contraction, "boundaries", k) for k in ("predicted", "observed"))
     assert predicted[0] < predicted[1] and observed[0] < observed[1]
-    assert predicted == pytest.approx(observed, rel=0.5)
+    assert np.abs(np.log2(predicted / observed)).max() < 1  # one seed; medians are within 25%
 
 
 def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():

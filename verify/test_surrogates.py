@@ -51,12 +51,13 @@ def test_held_out_median(name, limit):
 
 
 def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
-    def error(mu, coupling):
-        system = van_der_pol(20, mu, coupling, seed=0)
+    def error(mu, coupling, seed):
+        system = van_der_pol(20, mu, coupling, seed)
         found = twt.solve(system, GRID, surrogate("van-der-pol"))
         return per_cent(found.ys, twt.integrate(system, GRID).ys)
 
-    errors = np.array([[error(mu, coupling) for coupling in COUPLINGS] for mu in TABLE_2])
+    cells = [[[error(mu, k, seed) for seed in range(5)] for k in COUPLINGS] for mu in TABLE_2]
+    errors = np.mean(cells, axis=2)
     assert (errors < list(TABLE_2.values())).all()
     assert np.median(errors) <= 0.5
     assert errors.max() <= 1.5

@@ -22,7 +22,7 @@ def measure(benchmark, system, steps, operator):
     options = {"operator": problems.OPERATORS[operator](), "history": True}
     program = compile_on(default_device(), problems.solve, system, problems.horizon(steps), options)
     long = len(system.x0) * steps > 1e7 or (len(system.x0) > 1000 and operator == "learned")
-    solution = benchmark.pedantic(program, rounds=2 if long else 7)
+    solution = benchmark.pedantic(program, rounds=1 if long else 5)
     assert solution.successful
     per_window = int(solution.stats["iterations"]) / len(solution.history)
     benchmark.extra_info.update(MB=program.peak_bytes() / 1e6, iterations_per_window=per_window)

@@ -1,16 +1,18 @@
 """`twt verify`."""
 
 import argparse
+import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._files import require_writable
-from . import _selection
+from . import _ahead, _selection
 from ._errors import UsageError
 from ._targets import BUILT_IN, load_cases
 
 if TYPE_CHECKING:
     from .._registry import Check
+    from .._report import Report
     from .._trial import Trial
 
 
@@ -39,18 +41,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from twt.learn._atomic import write_atomically
 
-    from .. import _registry
     from .._render import terminal
-    from .._report import Report, to_json
+    from .._report import to_json
 
     _check_outputs(args)
     plan, console, reports = _plan(args), terminal.console(), []
-    for trial, selected in plan:
-        name = trial.case.name
-        running = terminal.progress(selected, lambda check, name=name: f"{name}: {check.name}")
-        reports.append(Report(name, [_registry.run(trial, each) for each in running], trial.scope))
-        trial.evidence.clear()
-        terminal.show(console, reports[-1])
+    # Users' code stays in this process, since it may keep state or register checks.
+    with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
+        for trial, selected in plan:
+            reports.append(_examine(trial, selected, ahead))
+            terminal.show(console, reports[-1])
     if len(reports) > 1:
         terminal.summarise(console, reports)
     if args.json:
@@ -60,6 +60,21 @@ def run(args: argparse.Namespace) -> int:
 
         write_atomically(args.html, page(reports).encode(errors="replace"))
     return 0 if all(report.passed for report in reports) else 1
+
+
+def _examine(trial: "Trial", selected: "list[Check]", ahead: Any) -> "Report":
+    from .. import _registry
+    from .._render import terminal
+    from .._report import Report
+
+    name = trial.case.name
+    running = terminal.progress(selected, lambda check: f"{name}: {check.name}")
+    if ahead and name == _ahead.SLOWEST:
+        findings = [ahead.get()[index] for index, _ in enumerate(running)]
+    else:
+        findings = [_registry.run(trial, check) for check in running]
+    trial.evidence.clear()
+    return Report(name, findings, trial.scope)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:

@@ -86,10 +86,12 @@ def substeps(trial: Trial, key: str) -> int:
     return min(_MOST_SUBSTEPS, max(1, math.ceil(stiffness(trial, key))))
 
 
-def exact_operator(trial: Trial, key: str, convention: str) -> twt.AbstractOperator:
+def exact_operator(
+    trial: Trial, key: str, convention: str, factor: int = 1
+) -> twt.AbstractOperator:
     if stiffness(trial, key) > _MOST_SUBSTEPS:
         return twt.Diffrax(diffrax.Kvaerno5(), convention=convention)
-    return twt.RK4(convention, substeps(trial, key))
+    return twt.RK4(convention, factor * substeps(trial, key))
 
 
 class Window(NamedTuple):
@@ -174,7 +176,21 @@ def with_exact_operators(trial: Trial) -> Waveforms | None:
     """The solve with an integrator on samples in place of each learned or projected operator."""
     if all(_is_plain(operator) for operator in trial.operators.values()):
         return outputs(trial)
-    return solve_with(trial, _exact_operators(trial), trial.grid, None, None)
+    return _stable_integrators(trial)[1]
+
+
+@shared
+def _stable_integrators(trial: Trial) -> tuple[dict[str, Any], Waveforms | None]:
+    """Probes of a long window can miss its stiffest moment, so the substeps may have to grow."""
+    operators, ys = {}, None
+    for factor in (1, 4, 16):
+        operators = {
+            key: op if _is_plain(op) else exact_operator(trial, key, op.convention, factor)
+            for key, op in trial.operators.items()
+        }
+        if (ys := solve_with(trial, operators, trial.grid, None, None)) is not None:
+            break
+    return operators, ys
 
 
 @shared
@@ -184,7 +200,7 @@ def with_exact_operators_in_basis(trial: Trial) -> Waveforms | None:
         return with_exact_operators(trial)
     operators = {
         key: op if isinstance(bases[key], twt.Samples) else InBasis(op, bases[key])
-        for key, op in _exact_operators(trial).items()
+        for key, op in _stable_integrators(trial)[0].items()
     }
     attempts = (
         solve_with(trial, operators, trial.grid, window_steps(trial), solver)
@@ -195,10 +211,3 @@ def with_exact_operators_in_basis(trial: Trial) -> Waveforms | None:
 
 def _is_plain(operator: twt.AbstractOperator) -> bool:
     return not operator.learned and isinstance(operator.basis, twt.Samples)
-
-
-def _exact_operators(trial: Trial) -> dict[str, twt.AbstractOperator]:
-    return {
-        key: op if _is_plain(op) else exact_operator(trial, key, op.convention)
-        for key, op in trial.operators.items()
-    }

@@ -114,8 +114,7 @@ def _compiled(modules: int, adjoint: str, depth: int) -> Any:
     options = {
         "implicit": {"solver": dataclasses.replace(CAPPED_NEWTON, max_steps=depth)},
         "unrolled": {"adjoint": twt.UnrolledAdjoint(depth)},
-        # It is handed Newton's fixed point, so that only the series can fail.
-        "neumann": {"solver": twt.Picard(max_steps=0), "adjoint": twt.NeumannAdjoint(depth)},
+        "neumann": {"solver": CAPPED_NEWTON, "adjoint": twt.NeumannAdjoint(depth)},
     }[adjoint]
 
     def objective(weights: Array, operator: twt.AbstractOperator, guess: Array) -> Any:
