@@ -73,7 +73,7 @@ class ImplicitAdjoint(_AbstractImplicitAdjoint):
     Memory does not depend on how many iterations the solver took. A derivative at a point that did
     not converge, or whose own solve fails, raises; with `throw=False` it is NaN.
 
-    Args:
+    Attributes:
         rtol: The tolerance of the linear solve. The default suits the dtype.
         linear_solver: Any lineax solver.
     """

@@ -28,7 +28,7 @@ class _Arnoldi(NamedTuple):
 class GMRES(lx.AbstractLinearSolver):
     """Restarted GMRES, as a lineax solver, that stops at `‖b − A x‖₂ ≤ rtol ‖b‖₂`.
 
-    Args:
+    Attributes:
         rtol: The tolerance, unless `options["rtol"]` overrides it. The default suits the dtype.
         restart: How many Krylov vectors to keep, each the size of one window's waveforms.
         max_steps: The most products to spend.
