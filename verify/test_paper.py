@@ -3,6 +3,7 @@
 Those that the shipped surrogates' own targets cover are in test_surrogates.py.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -114,8 +115,12 @@ def test_power_iteration_lowers_rho_most_and_unlike_the_paper_probes_lower_it_to
     assert power < probe < none
 
 
-def test_inside_the_boundary_all_gradients_agree():
-    (found,) = measured(gradients)["inside"]
+def test_inside_the_boundary_all_gradients_agree(monkeypatch):
+    # At the default tolerance, what Newton leaves over biases the differences by 1e-6.
+    tight = dataclasses.replace(gradients.CAPPED_NEWTON, rtol=1e-12)
+    monkeypatch.setattr(gradients, "CAPPED_NEWTON", tight)
+    monkeypatch.setattr(gradients, "_compiled", functools.cache(gradients._compiled.__wrapped__))
+    found = gradients.compare(modules=6, weight=0.1, depth=160)
     assert found["rho"] < 1
     assert max(found["unrolled"], found["neumann"]) < 1e-8
     assert found["differences"] < 1e-6
