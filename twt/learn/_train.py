@@ -4,7 +4,6 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +14,7 @@ from rich.progress import TextColumn
 
 from .._arrays import count
 from .._grid import Grid
-from .._system import ONLY, Shared, System, check_problem, check_shapes, groups
+from .._system import ONLY, System, check_problem, check_shapes, groups, is_shared
 from . import _checkpoint
 from ._checkpoint import Progress
 from ._data import Examples, Source
@@ -152,9 +151,6 @@ def _module_type(system: System, module: str | None) -> str:
 
 
 def _probes(source: Source, examples: Examples) -> Probes:
-    def is_shared(node: Any) -> bool:
-        return isinstance(node, Shared)
-
     group, grid = groups(source.system)[source.module], source.grid
     given = jax.tree.map(lambda p: p.value if is_shared(p) else p, group.params, is_leaf=is_shared)
     times = np.linspace(grid.t0, grid.t1, len(examples), dtype=np.float32)
