@@ -46,11 +46,12 @@ def verify(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Check the style of all code, and that imports run one way."""
+    """Check the style of all code, and that imports run one way and form no circle."""
     install(session, "lint")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports")
+    session.run("python", ".ci/import_circles.py")
 
 
 @nox.session

@@ -7,7 +7,8 @@ import jax
 
 import twt
 
-from .problems import GRID, OPERATORS, SOLVERS, diffusive, horizon, reference, relative_error, solve
+from .measures import relative_error
+from .problems import GRID, OPERATORS, SOLVERS, diffusive, horizon, reference, solve
 from .products import adjoint_products
 from .programs import PLATFORMS, available, compile_on, device_for
 

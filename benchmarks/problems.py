@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 import twt
 
@@ -40,10 +40,6 @@ def horizon(steps: int) -> twt.Grid:
 
 def reference(system: twt.System, grid: twt.Grid) -> Array:
     return twt.integrate(system, grid, substeps=_REFERENCE_SUBSTEPS).ys
-
-
-def relative_error(value: ArrayLike, truth: ArrayLike) -> float:
-    return float(np.linalg.norm(np.subtract(value, truth)) / np.linalg.norm(np.asarray(truth)))
 
 
 def stiffness_gradient(outputs: Any, system: twt.System, *args: Any) -> Array:

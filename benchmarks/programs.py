@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .measures import planned_bytes
+
 PLATFORMS = ["cpu", "gpu"]
 
 
@@ -48,10 +50,7 @@ class Program:
         if self.device.platform != "cpu":
             self()
             return self.device.memory_stats()["peak_bytes_in_use"]
-        # A CPU keeps no statistics, so this is XLA's own plan of its buffers.
-        plan = self.compiled.memory_analysis()
-        held = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
-        return held - plan.alias_size_in_bytes
+        return planned_bytes(self.compiled)  # a CPU keeps no statistics
 
 
 def compile_on(device: Any, fn: Callable[..., Any], *args: Any) -> Program:

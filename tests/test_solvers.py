@@ -7,6 +7,7 @@ import scipy.integrate
 from oracles import SHORT, affine, decay, decay_exactly, error, planted
 
 import twt
+from twt.internal import AbstractSolver, Proposal
 
 
 def fixed_point(matrix):
@@ -134,3 +135,43 @@ def no_licence(ts, x0, us, params):
 def test_a_black_boxs_error_reaches_the_user(fn, message):
     with pytest.raises(Exception, match=message):
         twt.solve(decay(), SHORT, twt.Callback(fn, convention="linear"))
+
+
+class Offset(AbstractSolver):
+    """Halves the defect, and moves even a fixed point."""
+
+    rtol: float = 1e-10
+    atol: float = 0.0
+    max_steps: int = 1
+
+    def init(self, x):
+        return None
+
+    def step(self, fn, x, fx, state):
+        return Proposal(jax.tree.map(lambda a, b: (a + b) / 2 + 1, x, fx), state)
+
+
+def test_a_solver_is_first_asked_after_the_guess_was_evaluated():
+    system, grid, operator = affine(np.zeros((4, 4)))  # F(X) = 1
+    guess = np.full((1, 4, 1), 5.0)
+    solution = twt.solve(system, grid, operator, solver=Offset(), guess=guess, throw=False)
+    np.testing.assert_allclose(solution.ys, (5 + 1) / 2 + 1)
+    assert twt.solve(system, grid, operator, solver=Offset()).stats["sweeps"] == 1
+
+
+def test_a_solver_written_for_the_first_release():
+    from twt._solvers.loop import AbstractSolver, Proposal
+
+    class Counting(AbstractSolver):
+        rtol: float | None = None
+        atol: float = 0.0
+        max_steps: int = 100
+
+        def init(self, x):
+            return 0
+
+        def step(self, fn, x, fx, calls):
+            return Proposal(jax.tree.map(lambda a, b: jnp.where(calls, b, a), x, fx), calls + 1)
+
+    solution = twt.solve(decay(), SHORT, solver=Counting())
+    assert error(solution.ys, decay_exactly(decay(), solution.ts)) < 1e-6

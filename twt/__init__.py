@@ -1,23 +1,28 @@
 """Coupled dynamical systems, solved as a fixed point over whole trajectories."""
 
+from . import internal as internal
 from . import learn, systems
 from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._basis import Chebyshev, Samples
 from ._coupling import Diffusive, Linear
+from ._dynamics import Dynamics
 from ._grid import Grid
 from ._integrate import integrate
 from ._operators.base import AbstractOperator
 from ._operators.callback import Callback
 from ._operators.diffrax import Diffrax
 from ._operators.rk4 import RK4
+from ._parameters import Shared
 from ._solution import RESULTS, Solution
 from ._solve import solve
 from ._solvers.anderson import Anderson
 from ._solvers.gmres import GMRES
 from ._solvers.newton import Newton
 from ._solvers.picard import Picard
-from ._spectrum import Boundary, Spectrum, predict_boundary, spectrum
-from ._system import Dynamics, Shared, System
+from ._spectrum.boundary import Boundary, predict_boundary
+from ._spectrum.measure import spectrum
+from ._spectrum.sweep_jacobian import Spectrum
+from ._system import System
 
 __all__ = [
     "GMRES",

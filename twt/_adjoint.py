@@ -11,37 +11,20 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from ._arrays import count, tolerance
+from ._arguments import check_count, check_tolerance
 from ._failure import raise_if
 from ._solution import RESULTS
+from ._solvers.base import AbstractSolver, Map, default_rtol
 from ._solvers.gmres import GMRES
 from ._solvers.linear import check_linear_solver, solve_linear
-from ._solvers.loop import (
-    AbstractSolver,
-    Map,
-    MapWithAux,
-    Outcome,
-    all_finite,
-    default_rtol,
-    iterate_with_fallback,
-    meets_tolerance,
-)
-from ._solvers.norms import (
-    add,
-    defect_and_size,
-    divide,
-    multiply,
-    norm,
-    residual,
-    subtract,
-    units,
-    zeros_like,
-)
+from ._solvers.loop import MapWithAux, Outcome, iterate_with_fallback, meets_tolerance
+from ._solvers.norms import channel_scales, defect_and_size, norm, residual
+from ._trees import add, all_finite, divide, multiply, subtract, zeros_like
 
 _REFINEMENTS = 3  # linear solves at most, each on what the last left over
 
 
-class Search(eqx.Module):
+class FixedPointOptions(eqx.Module):
     """How a fixed point is to be found. Derivatives do not depend on it."""
 
     guess: PyTree
@@ -53,13 +36,17 @@ class Search(eqx.Module):
 
 class AbstractAdjoint(eqx.Module):
     @abc.abstractmethod
-    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
+    def fixed_point(
+        self, fn: MapWithAux, options: FixedPointOptions
+    ) -> tuple[PyTree, PyTree, Outcome]:
         """Like `iterate`, but differentiable in the leaves of the pytree `fn`."""
 
 
 class _AbstractImplicitAdjoint(AbstractAdjoint):
-    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
-        x, aux, outcome = _implicit(fn, search=_constant(search), adjoint=self)
+    def fixed_point(
+        self, fn: MapWithAux, options: FixedPointOptions
+    ) -> tuple[PyTree, PyTree, Outcome]:
+        x, aux, outcome = _implicit(fn, options=_constant(options), adjoint=self)
         return x, aux, _constant(outcome)
 
     @abc.abstractmethod
@@ -83,7 +70,7 @@ class ImplicitAdjoint(_AbstractImplicitAdjoint):
 
     def __check_init__(self) -> None:
         if self.rtol is not None:
-            tolerance(self.rtol, "rtol")
+            check_tolerance(self.rtol, "rtol")
         check_linear_solver(self.linear_solver)
 
     def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
@@ -99,7 +86,7 @@ class ImplicitAdjoint(_AbstractImplicitAdjoint):
             return converged & (residual(v, add(v, 1.0, rest)) > rtol) & (rounds < _REFINEMENTS)
 
         v, rest, _ = jax.lax.while_loop(unfinished, refine, (zeros_like(b), b, 0))
-        solved = _solves(v, rest, b, rtol)
+        solved = _is_solution(v, rest, b, rtol)
         v = jax.tree.map(lambda leaf: jnp.where(solved & converged, leaf, jnp.nan), v)
         message = (
             "The linear solve of the implicit derivative failed. Either I - J is singular at this "
@@ -116,13 +103,13 @@ class NeumannAdjoint(_AbstractImplicitAdjoint):
     terms: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        count(self.terms, "terms")
+        check_count(self.terms, "terms")
 
     def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
         v = jax.lax.fori_loop(1, self.terms, lambda _, v: add(b, 1.0, subtract(v, mv(v))), b)
         if not throw:
             return v
-        solved = _solves(v, subtract(b, mv(v)), b, default_rtol(norm(b).dtype))
+        solved = _is_solution(v, subtract(b, mv(v)), b, default_rtol(norm(b).dtype))
         message = (
             f"The Neumann series did not converge in {self.terms} terms. Raise `terms`, or past "
             "the contraction boundary use twt.ImplicitAdjoint()."
@@ -130,7 +117,7 @@ class NeumannAdjoint(_AbstractImplicitAdjoint):
         return raise_if(v, converged & ~solved, message)
 
 
-def _solves(v: PyTree, rest: PyTree, b: PyTree, rtol: float) -> Array:
+def _is_solution(v: PyTree, rest: PyTree, b: PyTree, rtol: float) -> Array:
     error, size, given = norm(rest), norm(v), norm(b)
     # A singular system has a small relative residual too, once `v` is large enough.
     regular = jnp.maximum(error, jnp.finfo(size.dtype).eps * size) <= math.sqrt(rtol) * given
@@ -142,17 +129,21 @@ def _constant(tree: PyTree) -> PyTree:
 
 
 @eqx.filter_custom_jvp
-def _implicit(fn: MapWithAux, *, search: Search, adjoint: _AbstractImplicitAdjoint) -> Any:
-    return iterate_with_fallback(fn, search.guess, search.fallback, search.solver, search.history)
+def _implicit(
+    fn: MapWithAux, *, options: FixedPointOptions, adjoint: _AbstractImplicitAdjoint
+) -> Any:
+    return iterate_with_fallback(
+        fn, options.guess, options.fallback, options.solver, options.history
+    )
 
 
 @_implicit.def_jvp
 def _implicit_jvp(
-    primals: Any, tangents: Any, *, search: Search, adjoint: _AbstractImplicitAdjoint
+    primals: Any, tangents: Any, *, options: FixedPointOptions, adjoint: _AbstractImplicitAdjoint
 ) -> Any:
     """The implicit function theorem: `(I − J_F) dx = ∂F/∂θ dθ`. JAX transposes it for `grad`."""
-    (fn,), (dfn,), throw = primals, tangents, search.throw
-    x, aux, outcome = _keeping_rules(lambda: _implicit(fn, search=search, adjoint=adjoint))
+    (fn,), (dfn,), throw = primals, tangents, options.throw
+    x, aux, outcome = _keeping_rules(lambda: _implicit(fn, options=options, adjoint=adjoint))
 
     # Reverse mode then stores only the fixed point of each window, and not its linearisation.
     @eqx.filter_checkpoint
@@ -163,7 +154,7 @@ def _implicit_jvp(
         varied, fixed = eqx.partition(fn, jax.tree.map(_is_given, dfn, is_leaf=_is_none))
         b, daux = jax.jvp(lambda varied: eqx.combine(varied, fixed)(x), (varied,), (dfn,))[1]
         product: Callable[[PyTree], Any] = jax.linearize(fn, x)[1]
-        scale = _constant(units(x, x))
+        scale = _constant(channel_scales(x, x))
 
         def mv(v: PyTree) -> PyTree:
             return subtract(v, divide(product(multiply(v, scale))[0], scale))
@@ -203,29 +194,40 @@ class UnrolledAdjoint(AbstractAdjoint):
     depth: int = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        count(self.depth, "depth")
+        check_count(self.depth, "depth")
 
-    def fixed_point(self, fn: MapWithAux, search: Search) -> tuple[PyTree, PyTree, Outcome]:
+    def fixed_point(
+        self, fn: MapWithAux, options: FixedPointOptions
+    ) -> tuple[PyTree, PyTree, Outcome]:
         def sweep(carry: Any, _: None) -> Any:
             x = carry[1]
             fx, aux = fn(x)
             return (x, fx, aux), residual(*_constant((x, fx)))
 
-        guess = _constant(search.guess)
+        guess = _constant(options.guess)
         start = (guess, guess, zeros_like(jax.eval_shape(fn, guess)[1]))
         (x, fx, aux), history = jax.lax.scan(sweep, start, length=self.depth + 1)
 
-        converged = meets_tolerance(search.solver, *defect_and_size(*_constant((x, fx))))
-        forgotten = self._memory(*_constant((fn, x))) <= math.sqrt(search.solver.rtol_for(x))
+        converged = meets_tolerance(options.solver, *defect_and_size(*_constant((x, fx))))
+        forgotten = self._influence_of_guess(*_constant((fn, x))) <= math.sqrt(
+            options.solver.rtol_for(x)
+        )
         result = RESULTS.where(converged & forgotten, RESULTS.successful, RESULTS.max_steps_reached)
         result = RESULTS.where(all_finite((fx, aux)), result, RESULTS.nonfinite)
         iterations, sweeps = jnp.int32(self.depth), jnp.int32(2 * self.depth + 2)
-        record = history if search.history else None
-        return x, aux, Outcome(result, history[-1], iterations, sweeps, record)
+        record = history if options.history else None
+        outcome = Outcome(
+            result=result,
+            residual=history[-1],
+            iterations=iterations,
+            sweeps=sweeps,
+            history=record,
+        )
+        return x, aux, outcome
 
-    def _memory(self, fn: MapWithAux, x: PyTree) -> Array:
+    def _influence_of_guess(self, fn: MapWithAux, x: PyTree) -> Array:
         """`‖(J_Fᵀ)^depth p‖` for a `p` with a part of order 1 in every direction."""
-        scale, pullback = units(x, x), jax.vjp(lambda x: fn(x)[0], x)[1]
+        scale, pullback = channel_scales(x, x), jax.vjp(lambda x: fn(x)[0], x)[1]
         probe = jax.tree.map(lambda a: jax.random.normal(jax.random.key(0), a.shape, a.dtype), x)
         left = jax.lax.fori_loop(0, self.depth, lambda _, p: pullback(p)[0], divide(probe, scale))
         return norm(multiply(left, scale))

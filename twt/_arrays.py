@@ -1,4 +1,4 @@
-"""Turning what users write into arrays."""
+"""Converting what users write to arrays, and casting them."""
 
 import numbers
 from typing import Any
@@ -57,13 +57,6 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def count(value: Any, name: str, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"`{name}` must be an integer of at least {minimum}, got {value!r}.")
-    return int(value)
-
-
-def tolerance(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"`{name}` must be a finite number of at least 0, got {value!r}.")
-    return float(value)
+def nonzero(value: Array) -> Array:
+    """A divisor: `value`, with 1 in place of 0."""
+    return jnp.where(value == 0, 1, value)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from ._arrays import count
+from ._arguments import check_count
 
 _MAX_CONDITION = 100  # costs float32 two of its seven digits
 _SPLINE_DEGREE = 5  # its error, of order 6, stays below that of RK4
@@ -48,7 +48,7 @@ class Chebyshev(AbstractBasis):
     n: int = eqx.field(static=True)
 
     def __init__(self, n: int) -> None:
-        self.n = count(n, "n")
+        self.n = check_count(n, "n")
 
     def size(self, points: int) -> int:
         return self.n

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 
-def hoist(fn: Callable[[PyTree], Any], x: PyTree) -> Callable[[PyTree], Any]:
+def convert_closure(fn: Callable[[PyTree], Any], x: PyTree) -> Callable[[PyTree], Any]:
     """`fn` for arguments like `x`, as a pytree whose leaves are all that it closes over."""
     arrays, rest = eqx.partition(eqx.filter_closure_convert(lambda x: fn(x), x), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)

@@ -53,7 +53,7 @@ class _Message:
         )
 
 
-def guard(solution: Solution, grid: Grid, window: int) -> Solution:
+def raise_on_failure(solution: Solution, grid: Grid, window: int) -> Solution:
     """Raise unless `solution` is successful."""
     successful = solution.successful
     concrete = not isinstance(successful, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]

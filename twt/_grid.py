@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float
 
-from ._arrays import count
+from ._arguments import check_count
 
 
 class Grid(eqx.Module):
@@ -16,7 +16,7 @@ class Grid(eqx.Module):
     t0: float = eqx.field(static=True)
 
     def __init__(self, t1: float, steps: int, t0: float = 0.0) -> None:
-        self.steps = count(steps, "steps")
+        self.steps = check_count(steps, "steps")
         try:
             self.t0, self.t1 = float(t0), float(t1)
         except (TypeError, ValueError) as error:

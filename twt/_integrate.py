@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._arrays import count
-from ._failure import guard
+from ._arguments import check_count
+from ._axes import from_time_major
+from ._failure import raise_on_failure
 from ._grid import Grid
+from ._modules import Modules
+from ._shapes import check_shapes
 from ._solution import RESULTS, Solution
-from ._system import System, as_given, check_problem, check_shapes, couple, dtype_of, groups
+from ._system import System, check_problem
 
 
 def integrate(
@@ -30,15 +33,15 @@ def integrate(
     check_problem(system, grid)
     if convention not in ("stages", "start"):
         raise ValueError(f"`convention` must be 'stages' or 'start', got {convention!r}.")
-    solution = _integrate(system, grid, convention == "start", count(substeps, "substeps"))
-    return guard(solution, grid, 1) if throw else solution
+    solution = _integrate(system, grid, convention == "start", check_count(substeps, "substeps"))
+    return raise_on_failure(solution, grid, 1) if throw else solution
 
 
 @eqx.filter_jit
 def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solution:
     check_shapes(system)
-    members = groups(system)
-    ts = grid.ts(dtype_of(system))
+    members = Modules(system).groups
+    ts = grid.ts(Modules(system).dtype)
 
     def outputs(t: Array, xs: dict[str, Array]) -> dict[str, Array]:
         return {key: members[key].at(x).outputs(t) for key, x in xs.items()}
@@ -46,11 +49,11 @@ def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solutio
     def step(xs: dict[str, Array], interval: Any) -> Any:
         start, end = interval
         h = (end - start) / substeps
-        held = couple(system, start, outputs(start, xs)) if hold else None
+        held = Modules(system).couple(start, outputs(start, xs)) if hold else None
 
         def rates(position: Array, xs: dict[str, Array]) -> dict[str, Array]:
             t = (1 - position / substeps) * start + position / substeps * end
-            us = held or couple(system, t, outputs(t, xs))
+            us = held or Modules(system).couple(t, outputs(t, xs))
             return {key: members[key].at(x).rates(t, us[key]) for key, x in xs.items()}
 
         def substep(xs: dict[str, Array], j: Array) -> Any:
@@ -67,16 +70,16 @@ def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solutio
     x0 = {key: group.x0 for key, group in members.items()}
     x1, (later, finite) = jax.lax.scan(step, x0, (ts[:-1], ts[1:]))
     ys = {
-        key: jnp.concatenate([first[None], later[key]]).swapaxes(0, 1)
-        for key, first in outputs(ts[0], x0).items()
+        key: jnp.concatenate([first[None], later[key]]) for key, first in outputs(ts[0], x0).items()
     }
+    ys = from_time_major(ys)
     for y in ys.values():
         finite &= jnp.isfinite(y[:, 1:]).all(axis=(0, 2)) & jnp.isfinite(y[:, 0]).all()
     none = jnp.zeros((), jnp.int32)
     return Solution(
         ts=ts,
-        ys=as_given(system, ys),
-        x1=as_given(system, x1),
+        ys=Modules(system).as_given(ys),
+        x1=Modules(system).as_given(x1),
         result=RESULTS.where(finite.all(), RESULTS.successful, RESULTS.nonfinite),
         residual=jnp.where(finite.all(), 0, jnp.nan).astype(ts.dtype),
         stats={

@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._adjoint import AbstractAdjoint, ImplicitAdjoint, Search
-from ._arrays import count, numbers_to_arrays
-from ._closures import hoist
-from ._failure import guard
+from ._adjoint import AbstractAdjoint, FixedPointOptions, ImplicitAdjoint
+from ._arguments import check_count
+from ._arrays import numbers_to_arrays
+from ._axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
+from ._closures import convert_closure
+from ._failure import raise_on_failure
 from ._grid import Grid
+from ._guess import as_waveforms, extrapolate
+from ._modules import Modules
 from ._operators.base import AbstractOperator
 from ._operators.rk4 import RK4
+from ._problem import Problem
 from ._solution import RESULTS, Solution
-from ._solvers.loop import AbstractSolver, Outcome
-from ._solvers.newton import Newton
-from ._solvers.norms import select, zeros_like
-from ._solvers.picard import Picard
-from ._sweep import Iterate, States, Waveforms, flip
-from ._system import System, as_given, by_type, check_problem
-from ._windows import as_waveforms, extrapolate, first_window, operators_for
+from ._solvers.base import AbstractSolver
+from ._solvers.loop import Outcome
+from ._system import System
+from ._trees import select, zeros_like
 
 
 def solve(
@@ -53,73 +55,68 @@ def solve(
         history: Whether to record the residual of every iteration in `Solution.history`.
         save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
     """
-    check_problem(system, grid)
-    operators = operators_for(system, grid, operator)
-    solver = default_solver(operators) if solver is None else solver
-    if not isinstance(solver, AbstractSolver):
-        raise TypeError(f"`solver` must be a solver such as twt.Picard(), got {solver!r:.80}.")
+    problem = Problem(system, grid, operator, solver=solver, window=window)
     if not isinstance(adjoint, AbstractAdjoint):
         raise TypeError(
             f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
         )
-    search = Search(numbers_to_arrays(guess, "guess"), None, solver, throw, history)
-    window = None if window is None else count(window, "window")
-    stride = count(save_every, "save_every")
-    solution, steps = _solve(system, grid, operators, search, adjoint, window, stride)
-    return guard(solution, grid, steps) if throw else solution
+    guess, stride = numbers_to_arrays(guess, "guess"), check_count(save_every, "save_every")
+    solution, steps = _solve(problem, adjoint, guess, stride, throw=throw, history=history)
+    return raise_on_failure(solution, grid, steps) if throw else solution
 
 
-def default_solver(operators: dict[str, AbstractOperator]) -> AbstractSolver:
-    return Newton() if any(op.learned for op in operators.values()) else Picard()
+class _WindowCarry(NamedTuple):
+    """What one window hands to the next."""
 
-
-class _March(NamedTuple):
     states: States
-    previous: Iterate  # the last window's samples, flipped
+    previous: Iterate  # the last window's samples
     saved: Waveforms
 
 
 @eqx.filter_jit
 def _solve(
-    system: System,
-    grid: Grid,
-    operators: dict[str, AbstractOperator],
-    search: Search,
+    problem: Problem,
     adjoint: AbstractAdjoint,
-    window: int | None,
+    given: Any,
     stride: int,
+    *,
+    throw: bool,
+    history: bool,
 ) -> tuple[Solution, int]:
-    first = first_window(system, grid, operators, window)
+    """The solution, and the number of steps in a window."""
+    system, grid, first = problem.system, problem.grid, problem.first_sweep()
     ts, steps = grid.ts(first.ts.dtype), len(first.ts) - 1
-    given = None if search.guess is None else as_waveforms(first, grid, search.guess, "guess")
+    given = None if given is None else as_waveforms(first, grid, given, "guess")
 
-    def advance(march: _March, start: Array, steps: int) -> tuple[_March, Outcome]:
-        sweep = first.over(jax.lax.dynamic_slice_in_dim(ts, start, steps + 1), march.states)
-        held = sweep.hold(flip(march.previous))
+    def solve_window(carry: _WindowCarry, start: Array, steps: int) -> tuple[_WindowCarry, Outcome]:
+        sweep = first.over(jax.lax.dynamic_slice_in_dim(ts, start, steps + 1), carry.states)
+        held = sweep.hold(from_channel_major(carry.previous))
         if given is not None:
             guess = {
                 k: jax.lax.dynamic_slice_in_dim(y, start, steps + 1, 1) for k, y in given.items()
             }
-        elif steps == grid.steps and any(op.learned for op in operators.values()):
-            guess = zeros_like(held)  # a drive held for so long is unlike any training data
+        elif steps == grid.steps and problem.learned:
+            guess = zeros_like(held)  # a drive held for so long is far from any training data
         else:
-            guess = flip({key: extrapolate(y, steps + 1) for key, y in march.previous.items()})
+            guess = from_channel_major(
+                {key: extrapolate(y, steps + 1) for key, y in carry.previous.items()}
+            )
         starts = guess, held
         if steps == grid.steps:  # XLA would take seconds to transform constants while compiling
             starts = jax.lax.optimization_barrier(jax.lax.stop_gradient(starts))
         starts = [sweep.encode(each) for each in starts]
 
-        # Hoisted, so that the adjoint sees what the user's functions close over.
-        x, states, outcome = adjoint.fixed_point(
-            hoist(sweep, starts[0]),
-            Search(starts[0], starts[1], search.solver, search.throw, search.history),
+        options = FixedPointOptions(
+            guess=starts[0], fallback=starts[1], solver=problem.solver, throw=throw, history=history
         )
+        # Converted, so that the adjoint sees the arrays that the user's functions close over.
+        x, states, outcome = adjoint.fixed_point(convert_closure(sweep, options.guess), options)
         ys = sweep.decode(x)
         # Where two windows meet, the earlier one's sample stands.
         joined = {key: y.at[:, :1].set(held[key][:, :1]) for key, y in ys.items()}
         kept = select(start == 0, ys, joined)
-        saved = {key: _save(march.saved[key], y, start, stride) for key, y in kept.items()}
-        return _March(states, flip(ys), saved), outcome
+        saved = {key: _save(carry.saved[key], y, start, stride) for key, y in kept.items()}
+        return _WindowCarry(states=states, previous=to_channel_major(ys), saved=saved), outcome
 
     samples = grid.steps // stride + 1
     previous = first.hold(first.outputs_at_start())
@@ -128,23 +125,27 @@ def _solve(
         key: jnp.zeros((len(y), samples + spare, y.shape[2]), y.dtype)
         for key, y in previous.items()
     }
-    march = _March(by_type(system, system.x0, "x0"), flip(previous), saved)
+    carry = _WindowCarry(
+        states=Modules(system).by_type(system.x0), previous=to_channel_major(previous), saved=saved
+    )
     whole, rest = divmod(grid.steps, steps)
     if whole == 1:  # not scanned, since a latent state cannot be carried
-        march, outcome = advance(march, jnp.array(0), steps)
+        carry, outcome = solve_window(carry, jnp.array(0), steps)
         outcomes = jax.tree.map(lambda leaf: leaf[None], outcome)
     else:
         starts = steps * jnp.arange(whole)
-        march, outcomes = jax.lax.scan(lambda m, start: advance(m, start, steps), march, starts)
+        carry, outcomes = jax.lax.scan(
+            lambda carry, start: solve_window(carry, start, steps), carry, starts
+        )
     if rest:
-        march, outcome = advance(march, jnp.array(whole * steps), rest)
+        carry, outcome = solve_window(carry, jnp.array(whole * steps), rest)
         outcomes = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), outcomes, outcome)
 
     failed = outcomes.result != RESULTS.successful
     solution = Solution(
         ts=ts[::stride],
-        ys=as_given(system, {key: y[:, :samples] for key, y in march.saved.items()}),
-        x1=as_given(system, march.states),
+        ys=Modules(system).as_given({key: y[:, :samples] for key, y in carry.saved.items()}),
+        x1=Modules(system).as_given(carry.states),
         result=jax.tree.map(lambda leaf: leaf[jnp.argmax(failed)], outcomes.result),
         residual=jnp.where(jnp.isnan(outcomes.residual).any(), jnp.nan, outcomes.residual.max()),
         stats={

@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from ._axes import (
+    Iterate,
+    States,
+    Waveforms,
+    from_channel_major,
+    from_time_major,
+    to_channel_major,
+    to_time_major,
+)
 from ._coupling import Diffusive, Linear
+from ._group import ModuleGroup
+from ._modules import Modules, label
 from ._operators.base import AbstractOperator
-from ._system import Group, System, as_given, couple, groups, label
-
-# Both are keyed by module type.
-Waveforms = dict[str, Float[Array, "modules points channels"]]
-Iterate = dict[str, Float[Array, "channels size modules"]]
-States = dict[str, Float[Array, "modules states"] | None]
+from ._system import System
 
 
 class Sweep(eqx.Module):
@@ -26,62 +32,57 @@ class Sweep(eqx.Module):
 
     def __call__(self, x: Iterate) -> tuple[Iterate, States]:
         ys, x1 = self.respond(self.inputs(x))
-        return flip(ys), x1
+        return to_channel_major(ys), x1
 
     def inputs(self, x: Iterate) -> Waveforms:
         """The inputs that the outputs `x` induce, each in its operator's basis."""
 
         def couple_all(ts: Array, ys: Waveforms) -> Waveforms:
-            return _swap(jax.vmap(lambda t, ys: couple(self.system, t, ys))(ts, _swap(ys)))
+            return from_time_major(jax.vmap(Modules(self.system).couple)(ts, to_time_major(ys)))
 
         if type(self.system.coupling) in (Diffusive, Linear):  # these commute with any basis
             (size,) = {leaf.shape[1] for leaf in x.values()}
-            return couple_all(jnp.full(size, self.ts[0]), flip(x))
-        return flip(self.encode(couple_all(self.ts, self.decode(x))))
+            return couple_all(jnp.full(size, self.ts[0]), from_channel_major(x))
+        return from_channel_major(self.encode(couple_all(self.ts, self.decode(x))))
 
     def respond(self, us: Waveforms) -> tuple[Waveforms, States]:
         """Every module's outputs and final state, each module on its own."""
-        ys, x1 = {}, {}
-        for key, group in groups(self.system).items():
-            ys[key], x1[key] = _apply(self.operators[key], group, self.ts, _swap(us)[key], key)
+        ys, x1, inputs = {}, {}, to_time_major(us)
+        for key, group in Modules(self.system).groups.items():
+            ys[key], x1[key] = _apply(self.operators[key], group, self.ts, inputs[key], key)
         return ys, x1
 
     def encode(self, samples: Waveforms) -> Iterate:
         encode = {key: jax.vmap(op.basis.encode) for key, op in self.operators.items()}
-        return flip({key: encode[key](leaf) for key, leaf in samples.items()})
+        return to_channel_major({key: encode[key](leaf) for key, leaf in samples.items()})
 
     def decode(self, x: Iterate) -> Waveforms:
         decode = {key: jax.vmap(op.basis.decode, (0, None)) for key, op in self.operators.items()}
-        return {key: decode[key](leaf, len(self.ts)) for key, leaf in flip(x).items()}
+        return {key: decode[key](leaf, len(self.ts)) for key, leaf in from_channel_major(x).items()}
 
     def outputs_at_start(self) -> Waveforms:
         """The outputs of the initial states, as waveforms of one sample."""
-        return {key: g.outputs(self.ts[0])[:, None] for key, g in groups(self.system).items()}
+        return {
+            key: g.outputs(self.ts[0])[:, None] for key, g in Modules(self.system).groups.items()
+        }
 
     def hold(self, ys: Waveforms) -> Waveforms:
         """The last sample of `ys`, held over this window."""
         return {key: jnp.repeat(leaf[:, -1:], len(self.ts), 1) for key, leaf in ys.items()}
 
+    def final_states(self) -> States:
+        """The states after a sweep from held outputs. Its shapes show which states are latent."""
+        return self(self.encode(self.hold(self.outputs_at_start())))[1]
+
     def over(self, ts: Float[Array, " points"], x0: States | None = None) -> "Sweep":
         """The same sweep over another window, from the states `x0`."""
         system = self.system
         if x0 is not None:
-            system = eqx.tree_at(lambda system: system.x0, system, as_given(system, x0))
-        return Sweep(system, self.operators, ts)
+            system = eqx.tree_at(lambda system: system.x0, system, Modules(system).as_given(x0))
+        return Sweep(system=system, operators=self.operators, ts=ts)
 
 
-def flip(tree: dict[str, Array]) -> dict[str, Array]:
-    """Between the users' axes and the solvers': channels lead, as the norms ask, and modules are
-    contiguous, which vectorises."""
-    return {key: leaf.transpose(2, 1, 0) for key, leaf in tree.items()}
-
-
-def _swap(tree: dict[str, Array]) -> dict[str, Array]:
-    # With time ahead of the modules, as a scan wants it, XLA cancels the transposes of a sweep.
-    return {key: leaf.swapaxes(0, 1) for key, leaf in tree.items()}
-
-
-def _apply(operator: AbstractOperator, group: Group, ts: Array, us: Array, key: str) -> Any:
+def _apply(operator: AbstractOperator, group: ModuleGroup, ts: Array, us: Array, key: str) -> Any:
     outputs = jax.eval_shape(lambda: group.outputs(ts[0])).shape[1]
 
     def one(x0: Array, params: PyTree, us: Array) -> Any:

@@ -1,35 +1,18 @@
-"""Cutting the horizon into windows, and guessing each from the last."""
+"""Cutting the horizon into windows."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
 
-from ._arrays import as_floats, count
 from ._grid import Grid
-from ._operators.base import AbstractOperator, check_operator
-from ._operators.conventions import differences
-from ._sweep import Sweep, Waveforms
-from ._system import System, by_type, check_shapes, dtype_of, label
+from ._modules import Modules
+from ._operators.base import AbstractOperator
+from ._shapes import check_shapes
+from ._sweep import Sweep
+from ._system import System
 
 _SHORT_WINDOWS = (10, 12, 11, 9, 8, 13, 14, 15, 16)  # around the fastest: see docs/performance.md
 _DEGREE = 3  # of the widest stencil
-_TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third more sweeps
-
-
-def operators_for(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
-    """One checked operator for each module type."""
-    operators: dict[str, Any]
-    if isinstance(operator, dict):
-        operators = by_type(system, operator, "operator")
-    else:
-        operators = dict.fromkeys(by_type(system, system.dynamics, "dynamics"), operator)
-    for key, member in operators.items():
-        check_operator(member, label("operator", key))
-        member.check_grid(grid)
-    return operators
 
 
 def first_window(
@@ -37,9 +20,9 @@ def first_window(
 ) -> Sweep:
     """The sweep over the first window. Only the last window may have another length."""
     check_shapes(system)
-    ts = grid.ts(dtype_of(system))
+    ts = grid.ts(Modules(system).dtype)
     fixed = {op.window for op in operators.values()} - {None}
-    asked = fixed | (set() if window is None else {min(count(window, "window"), grid.steps)})
+    asked = fixed | (set() if window is None else {min(window, grid.steps)})
     if len(asked) > 1:
         raise ValueError(
             f"The window lengths conflict: the operators work only at {sorted(fixed)} steps, and "
@@ -51,8 +34,8 @@ def first_window(
             f"`grid.steps` must be a multiple of the operator's window of {steps} steps, got "
             f"{grid.steps}."
         )
-    sweep = Sweep(system, operators, ts[: steps + 1])
-    _, x1 = jax.eval_shape(lambda: sweep(sweep.encode(sweep.hold(sweep.outputs_at_start()))))
+    sweep = Sweep(system=system, operators=operators, ts=ts[: steps + 1])
+    x1 = jax.eval_shape(lambda: sweep.final_states())
     if steps == grid.steps or all(state is not None for state in x1.values()):
         return sweep
     if asked:
@@ -72,36 +55,7 @@ def _short_window(steps: int, operators: dict[str, AbstractOperator]) -> int:
     return min(best, steps)
 
 
-def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
-    """`value`, which a user passed in the form of `sol.ys`."""
-    waveforms = {}
-    for key, start in jax.eval_shape(lambda: sweep.outputs_at_start()).items():
-        leaf = as_floats(by_type(sweep.system, value, name)[key], label(name, key))
-        expected = (start.shape[0], grid.steps + 1, start.shape[2])
-        if leaf.shape != expected:
-            raise ValueError(
-                f"`{label(name, key)}` must have shape (modules, steps + 1, outputs) = {expected}, "
-                f"got {leaf.shape}."
-            )
-        waveforms[key] = leaf.astype(start.dtype)
-    return waveforms
-
-
-def extrapolate(previous: Float[Array, "channels samples modules"], points: int) -> Array:
-    """Continue the waveforms `previous` to `points` samples from their last.
-
-    Newton's backward series is summed up to its smallest term, so the degree is high for smooth
-    waveforms and low for spikes, noise or a long window.
-    """
-    steps = previous.shape[1] - 1
-    spacing, terms = max(1, steps // 10), min(_TERMS, steps)
-    nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
-    guess, *changes = differences(nodes)
-    ahead = np.arange(points)[:, None] / spacing
-    binomials = np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)
-    weights = jnp.asarray(binomials, previous.dtype)
-    sizes = weights[-1] * jnp.abs(jnp.concatenate(changes, 1)).sum(2)
-    smallest = jnp.argmin(sizes, axis=1)[:, None, None]
-    for n, change in enumerate(changes):
-        guess += jnp.where(n < smallest, weights[:, n, None], 0) * change
-    return guess
+def window_spans(first: Sweep, grid: Grid) -> Iterator[slice]:
+    """The samples of each window. Neighbours share one."""
+    steps = len(first.ts) - 1
+    return (slice(start, start + steps + 1) for start in range(0, grid.steps, steps))

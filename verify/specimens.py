@@ -1,4 +1,4 @@
-"""Small, unlike systems on which faults are seeded."""
+"""Small systems of different kinds, on which faults are seeded."""
 
 import dataclasses
 from typing import NamedTuple

@@ -11,10 +11,10 @@ import twt
 import twt_verify
 from faults import CUBIC, FAULTS, operator
 from twt._solvers import loop
-from twt._solvers.norms import add, subtract
+from twt._trees import add, subtract
 from twt_verify._checks import soundness
+from twt_verify._context import CheckContext
 from twt_verify._registry import run
-from twt_verify._trial import Trial
 
 CHECKS = {check.name: check for check in twt_verify.checks()}
 
@@ -48,8 +48,8 @@ ELSEWHERE = set()
 
 
 def failing(case, *names):
-    trial = Trial(case, seed=0)
-    findings = [run(trial, CHECKS[name]) for name in names]
+    context = CheckContext(case, seed=0)
+    findings = [run(context, CHECKS[name]) for name in names]
     assert "error" not in [finding.cause for finding in findings], findings
     return [finding.name for finding in findings if finding.status == "fail"]
 

@@ -7,10 +7,10 @@ import pytest
 from faults import FAULTS, root
 from twt_verify._causes import CAUSES
 
-TRIALS = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
+SEEDED = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
 
 
-@pytest.mark.parametrize(("specimen", "name"), TRIALS)
+@pytest.mark.parametrize(("specimen", "name"), SEEDED)
 def test_root_cause(specimen, name):
     finding = root(FAULTS[name].case(specimen))
     assert finding is not None, "not caught"

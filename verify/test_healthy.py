@@ -15,8 +15,8 @@ import twt_verify
 from faults import operator, stepping
 from specimens import SPECIMENS
 from twt_verify import Case, strategies
+from twt_verify._context import CheckContext
 from twt_verify._registry import run
-from twt_verify._trial import Trial
 
 HEUN = operator(
     lambda *a: stepping(lambda f, x, h: x + h / 2 * (f(0, x) + f(1, x + h * f(0, x))), *a), "linear"
@@ -101,10 +101,10 @@ def test_stiff():
     case = Case(
         system, twt.Grid(2.0, 20), operator=twt.Diffrax(diffrax.Kvaerno5(), convention="linear")
     )
-    trial = Trial(case, seed=0)
+    context = CheckContext(case, seed=0)
     # The gradient of an implicit diffrax solver takes minutes to compile.
     values = [check for check in twt_verify.checks() if "derivative" not in check.causes]
-    found = {check.name: run(trial, check) for check in values}
+    found = {check.name: run(context, check) for check in values}
     assert [each for each in found.values() if each.status == "fail"] == []
     assert found["field"].status == found["error_budget"].status == "pass"
 
@@ -121,6 +121,6 @@ def test_float32():
 @pytest.mark.parametrize("name", ["oscillating", "spiking"])
 def test_measured_order(name, convention, order):
     (check,) = (check for check in twt_verify.checks() if check.name == "order")
-    assert run(Trial(usual(name, twt.RK4(convention)), seed=0), check).value == pytest.approx(
-        order, abs=0.2
-    )
+    assert run(
+        CheckContext(usual(name, twt.RK4(convention)), seed=0), check
+    ).value == pytest.approx(order, abs=0.2)

@@ -8,9 +8,8 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import twt
-from twt.learn._train import measure_held_out
+from twt.internal import SHIPPED, measure_held_out
 from twt.systems import hodgkin_huxley, surrogate, van_der_pol
-from twt.systems._surrogates import SHIPPED
 
 GRID = twt.Grid(t1=30.0, steps=1500)
 COUPLINGS = (0.25, 0.5, 1.0, 1.5, 2.0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 import twt
-from benchmarks.problems import relative_error
+from benchmarks.measures import relative_error
 from benchmarks.programs import Program
 
 # Positions and velocities as two arrays, or as the rows of one. Which is faster depends on size.
@@ -38,10 +38,10 @@ def tsit5(system: twt.System, ts: Array, layout: str, tolerance: Array) -> Array
     ).ys
 
 
-def loosest(program: Program, args: tuple, truth: Array, error: float) -> tuple[Program, float]:
+def loosest(program: Program, args: tuple, reference: Array, error: float) -> tuple[Program, float]:
     """`program` at the loosest tolerance, given after `args`, that errs by `error` at most."""
     for tolerance in _TOLERANCES:
         candidate = program.given(*args, np.asarray(tolerance))
-        if (reached := relative_error(candidate(), truth)) <= error:
+        if (reached := relative_error(candidate(), reference)) <= error:
             return candidate, reached
     raise ValueError(f"No tolerance down to {_TOLERANCES[-1]} reaches an error of {error}.")

@@ -7,7 +7,8 @@ import pytest
 
 import twt
 from benchmarks import problems
-from benchmarks.problems import GRID, diffusive, relative_error, stiffness_gradient
+from benchmarks.measures import relative_error
+from benchmarks.problems import GRID, diffusive, stiffness_gradient
 from benchmarks.programs import compile_on, default_device
 from benchmarks.study.monolithic import LAYOUTS, loosest, tsit5
 
@@ -26,7 +27,7 @@ TASKS = {
 
 
 @functools.cache
-def truth(task, modules):
+def reference(task, modules):
     if task == "solve":
         return problems.reference(diffusive(modules), GRID)
     return stiffness_gradient(problems.reference, diffusive(modules), GRID)
@@ -36,7 +37,7 @@ def truth(task, modules):
 def ours(task, modules, operator):
     options = {"operator": problems.OPERATORS[operator]()}
     program = compile_on(default_device(), TASKS[task][0], diffusive(modules), GRID, options)
-    return program, relative_error(program(), truth(task, modules))
+    return program, relative_error(program(), reference(task, modules))
 
 
 def record(benchmark, group, program, error):
@@ -68,6 +69,6 @@ def test_diffrax(benchmark, task, layout, modules):
     _, peer, in_its_order = TASKS[task]
     args, target = (diffusive(modules), GRID.ts(), layout), ours(task, modules, "exact")[1]
     program = compile_on(default_device(), peer, *args, np.asarray(1e-6))
-    program, error = loosest(program, args, in_its_order(truth(task, modules)), target)
+    program, error = loosest(program, args, in_its_order(reference(task, modules)), target)
     assert target / 10 < error <= target
     record(benchmark, f"{task}, {modules} modules", program, error)

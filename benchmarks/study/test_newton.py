@@ -10,10 +10,10 @@ import pytest
 import scipy.optimize
 
 import twt
-from benchmarks.problems import GRID, diffusive, relative_error, solve
+from benchmarks.measures import relative_error
+from benchmarks.problems import GRID, diffusive, solve
 from benchmarks.programs import compile_on, default_device
-from twt._system import ONLY
-from twt._windows import first_window
+from twt.internal import Problem
 
 RESIDUAL = 1e-10
 pytestmark = [
@@ -25,9 +25,9 @@ pytestmark = [
 @functools.cache
 def problem(coupling):
     """The sweep, and the guess from which `solve` starts."""
-    sweep = first_window(diffusive(coupling=coupling), GRID, {ONLY: twt.RK4()}, GRID.steps)
-    guess = sweep.encode(sweep.hold(sweep.outputs_at_start()))[ONLY]
-    return jax.jit(lambda x: sweep({ONLY: x})[0][ONLY]), guess
+    sweep = Problem(diffusive(coupling=coupling), GRID, twt.RK4(), window=GRID.steps).first_sweep()
+    ((key, guess),) = sweep.encode(sweep.hold(sweep.outputs_at_start())).items()
+    return jax.jit(lambda x: sweep({key: x})[0][key]), guess
 
 
 def residual(coupling, x):

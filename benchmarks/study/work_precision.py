@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import twt
-from benchmarks.problems import GRID, OPERATORS, diffusive, reference, relative_error, solve
+from benchmarks.measures import relative_error
+from benchmarks.problems import GRID, OPERATORS, diffusive, reference, solve
 from benchmarks.programs import Program, compile_on, default_device
 from benchmarks.study.monolithic import LAYOUTS, tsit5
 
@@ -28,18 +29,18 @@ def _relaxed(system: twt.System, steps: int, operator: str) -> tuple[float, floa
     grid, stride = twt.Grid(GRID.t1, steps), max(1, steps // GRID.steps)
     options = {"operator": OPERATORS[operator](), "save_every": stride}
     program = compile_on(default_device(), solve, system, grid, options)
-    truth = reference(system, GRID)[:, :: max(1, GRID.steps // steps)]
-    return relative_error(program().ys, truth), _milliseconds(program)
+    expected = reference(system, GRID)[:, :: max(1, GRID.steps // steps)]
+    return relative_error(program().ys, expected), _milliseconds(program)
 
 
 def _monolithic(system: twt.System) -> list[tuple[float, float]]:
     """In whichever layout is faster."""
-    truth, curves = reference(system, GRID).T[0], []
+    expected, curves = reference(system, GRID).T[0], []
     for layout in LAYOUTS:
         args = system, GRID.ts(), layout
         program = compile_on(default_device(), tsit5, *args, np.asarray(1e-6))
         runs = [program.given(*args, np.asarray(tolerance)) for tolerance in _TOLERANCES]
-        curves.append([(relative_error(run(), truth), _milliseconds(run)) for run in runs])
+        curves.append([(relative_error(run(), expected), _milliseconds(run)) for run in runs])
     return min(curves, key=lambda curve: sum(time for _, time in curve))
 
 

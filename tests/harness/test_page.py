@@ -7,9 +7,9 @@ from oracles import DECAY, SHORT
 
 import twt
 import twt_verify
+from twt_verify._context import CheckContext
 from twt_verify._registry import run
 from twt_verify._render.html import page
-from twt_verify._trial import Trial
 
 HOSTILE = "<script>document.title='x'</script>"
 KEY = r"$\nosuch$ <i>"
@@ -24,9 +24,9 @@ def report():
         {KEY: {"rate": 1.0}},
         lambda t, ys: {KEY: ys[KEY][::-1]},
     )
-    trial = Trial(twt_verify.Case(system, SHORT, tolerance=1e-12), seed=0)
+    context = CheckContext(twt_verify.Case(system, SHORT, tolerance=1e-12), seed=0)
     return twt_verify.Report(
-        HOSTILE, [run(trial, c) for c in twt_verify.checks() if c.name in PLOTTED]
+        HOSTILE, [run(context, c) for c in twt_verify.checks() if c.name in PLOTTED]
     )
 
 

@@ -3,7 +3,7 @@ from oracles import DECAY, SHORT, decay
 
 import twt
 import twt_verify
-from twt_verify import Case, Measurement, _registry, _trial
+from twt_verify import Case, Measurement, _context, _registry
 
 CASE = Case(decay(), SHORT, name="decay")
 
@@ -68,7 +68,7 @@ def test_a_black_boxs_error_is_the_finding(monkeypatch):
 
 def test_a_large_case_is_checked_in_a_stated_part(monkeypatch):
     keep_only(monkeypatch, "jax_build")
-    monkeypatch.setattr(_trial, "MOST_VALUES", 3 * 45)
+    monkeypatch.setattr(_context, "MOST_VALUES", 3 * 45)
     assert "first 40 of 1000 steps" in twt_verify.verify(Case(decay(), twt.Grid(25.0, 1000))).scope
 
 

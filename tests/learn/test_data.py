@@ -7,9 +7,9 @@ import pytest
 
 import twt
 from twt.learn import Recipe
-from twt.learn._data import Source
-from twt.learn._ranges import resolve
-from twt.learn._runs import mixed_drives
+from twt.learn._data.ranges import resolve
+from twt.learn._data.runs import mixed_drives
+from twt.learn._data.source import ExampleSource
 
 KEY = jax.random.key(0)
 SHORT = twt.Grid(1.0, 10)
@@ -45,7 +45,7 @@ def test_an_unknown_range_is_refused(system, name, message):
 
 @pytest.fixture(scope="module")
 def source(system, grid):
-    return Source(system, grid, "", Recipe(window=5, buffered=0.5))
+    return ExampleSource(system, grid, "", Recipe(window=5, buffered=0.5))
 
 
 def test_examples_from_both_sources_solve_the_equation(source, system):
@@ -92,25 +92,27 @@ ROOT = twt.System(twt.Dynamics(_root), [[0.0]], 1.0, twt.Diffusive(0.0))
     ],
 )
 def test_unfit_data_are_refused(ends, message):
-    source = Source(ROOT, SHORT, "", Recipe(window=5, buffered=0, ranges={"params": ends}))
+    source = ExampleSource(ROOT, SHORT, "", Recipe(window=5, buffered=0, ranges={"params": ends}))
     with pytest.raises(ValueError, match=message):
         source.draw(KEY, 10)
 
 
 def test_a_few_failed_runs_are_discarded():
-    source = Source(ROOT, SHORT, "", Recipe(window=5, buffered=0, ranges={"params": (-1, 19)}))
+    source = ExampleSource(
+        ROOT, SHORT, "", Recipe(window=5, buffered=0, ranges={"params": (-1, 19)})
+    )
     assert (source.draw(KEY, 4000).params >= 0).all()
 
 
 def test_a_system_that_cannot_be_integrated_is_refused():
     with pytest.raises(ValueError, match="raise `substeps`"):
-        Source(dataclasses.replace(ROOT, params=-1.0), SHORT, "", Recipe(window=5))
+        ExampleSource(dataclasses.replace(ROOT, params=-1.0), SHORT, "", Recipe(window=5))
 
 
 def test_a_module_too_large_is_refused():
     with pytest.raises(ValueError, match="are 5000 numbers"):
-        Source(ROOT, SHORT, "", Recipe(window=5, basis=twt.Chebyshev(5000)))
+        ExampleSource(ROOT, SHORT, "", Recipe(window=5, basis=twt.Chebyshev(5000)))
     dynamics = twt.Dynamics(lambda t, x, u, p: p[:1])
     system = twt.System(dynamics, [[0.0]], twt.Shared(np.ones(300)), twt.Diffusive(0.0))
     with pytest.raises(ValueError, match="has 300 parameters"):
-        Source(system, SHORT, "", Recipe(window=5))
+        ExampleSource(system, SHORT, "", Recipe(window=5))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import twt
-from twt.learn._fingerprint import Probes
+from twt.learn._data.fingerprint import EquationSamples
 
 ARGUMENTS = {
     "dynamics": None,
@@ -96,12 +96,12 @@ PROBES = ONES, ONES[:, None], ONES[:, None]
 )
 def test_the_fingerprint_keeps_the_structure_of_the_parameters(params, read):
     dynamics = twt.Dynamics(lambda t, x, u, p: read(p) * x)
-    assert Probes(dynamics, *PROBES, params).fingerprint().distance(dynamics) == 0
+    assert EquationSamples(dynamics, *PROBES, params).fingerprint().distance(dynamics) == 0
 
 
 def test_parameters_with_methods_are_lent_by_the_caller():
     dynamics = twt.Dynamics(lambda t, x, u, p: p.force(x))
-    fingerprint = Probes(dynamics, *PROBES, Spring(TWOS)).fingerprint()
+    fingerprint = EquationSamples(dynamics, *PROBES, Spring(TWOS)).fingerprint()
     assert fingerprint.distance(dynamics, Spring(7.0)) == 0
     with pytest.raises(ValueError, match="Pass `params`"):
         fingerprint.distance(dynamics)

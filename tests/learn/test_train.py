@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import twt
-from twt.learn import Recipe, _rounds, train
-from twt.learn._train import measure_held_out
+from twt.internal import measure_held_out
+from twt.learn import Recipe, train
+from twt.learn._training import rounds
 
 
 def error(found, truth):
@@ -20,7 +21,7 @@ def error(found, truth):
 def small_rounds():
     """So that a short run has several."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_rounds, "_ROUND", 4096)
+        patch.setattr(rounds, "_ROUND", 4096)
         yield
 
 
@@ -56,7 +57,7 @@ def test_another_seed_gives_other_weights(trained, system, grid, recipe):
 def test_an_interrupted_run_resumes_to_the_same_weights(
     trained, system, grid, recipe, tmp_path, monkeypatch
 ):
-    advance, firsts = _rounds.advance, []
+    advance, firsts = rounds.advance, []
 
     def interrupted_once(state, pool, order, first, *rest):
         firsts.append(first)
@@ -64,7 +65,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(
             raise KeyboardInterrupt
         return advance(state, pool, order, first, *rest)
 
-    monkeypatch.setattr(_rounds, "advance", interrupted_once)
+    monkeypatch.setattr(rounds, "advance", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         train(system, grid, recipe, checkpoint=tmp_path / "checkpoint")
     resumed = train(system, grid, recipe, checkpoint=tmp_path / "checkpoint")
@@ -91,7 +92,7 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(
 
 
 def test_divergence_is_reported(trained, system, grid, recipe, monkeypatch):
-    monkeypatch.setattr(_rounds, "advance", lambda state, *rest: (state, np.nan))
+    monkeypatch.setattr(rounds, "advance", lambda state, *rest: (state, np.nan))
     with pytest.raises(ValueError, match=r"diverged.*`learning_rate`"):
         train(system, grid, recipe)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import twt
-from twt.systems._surrogates import SHIPPED
+from twt.internal import SHIPPED
 from twt_verify._cli import main
 
 MODEL = """

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import twt
-from twt.learn import _container
+from twt.learn._storage import container
 
 
 @pytest.fixture(scope="module")
@@ -20,12 +20,12 @@ def path(tmp_path_factory):
 
 def rewrite(stored, path, keys, value):
     """Change one entry of the header, and make the checksum agree."""
-    header, arrays = _container.read(stored, "surrogate")
+    header, arrays = container.read(stored, "surrogate")
     node = header
     for key in keys[:-1]:
         node = node[key]
     node[keys[-1]] = value
-    _container.write(path, "surrogate", header, arrays)
+    container.write(path, "surrogate", header, arrays)
 
 
 def test_format_1_still_solves_its_system(surrogate, system, grid):
@@ -72,7 +72,7 @@ def test_an_altered_byte_is_refused_or_harmless(stored, surrogate, path, data):
     value=st.sampled_from([None, -1, 0, 10**9, 10**400, 0.5, "x", [], [[]], {}, {"a": 1}, True]),
 )
 def test_any_header_gives_a_clear_error_or_the_same_weights(stored, surrogate, path, data, value):
-    header, _ = _container.read(stored, "surrogate")
+    header, _ = container.read(stored, "surrogate")
     keys = [data.draw(st.sampled_from(sorted(header)))]
     if isinstance(header[keys[0]], dict) and data.draw(st.booleans()):
         keys.append(data.draw(st.sampled_from(sorted(header[keys[0]]))))
@@ -130,7 +130,7 @@ def test_weights_that_are_not_finite_are_refused(surrogate, path):
 
 
 def test_a_file_over_the_limit_is_neither_written_nor_read(surrogate, stored, path, monkeypatch):
-    monkeypatch.setattr(_container, "MAX_FILE_BYTES", os.path.getsize(stored) // 2)
+    monkeypatch.setattr(container, "MAX_FILE_BYTES", os.path.getsize(stored) // 2)
     with pytest.raises(ValueError, match="could not be read back"):
         surrogate.save(path)
     with pytest.raises(ValueError, match="larger than the limit"):

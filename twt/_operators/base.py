@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import count
+from .._arguments import check_count
 from .._basis import AbstractBasis, Samples
+from .._dynamics import Dynamics
 from .._grid import Grid
-from .._system import Dynamics
 from .conventions import check_convention
 
 
@@ -64,7 +64,7 @@ def check_operator(operator: Any, name: str) -> None:
     check_convention(getattr(operator, "convention", None), f"{name}.convention")
     for declaration in ("order", "window"):
         if getattr(operator, declaration) is not None:
-            count(getattr(operator, declaration), f"{name}.{declaration}")
+            check_count(getattr(operator, declaration), f"{name}.{declaration}")
     if not isinstance(operator.basis, AbstractBasis):
         raise TypeError(
             f"`{name}.basis` must be twt.Samples() or twt.Chebyshev(n), got {operator.basis!r:.80}."

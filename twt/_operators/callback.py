@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._dynamics import Dynamics
 from .._solvers.linear import NoDerivativeError
-from .._system import Dynamics
 from .base import AbstractOperator
 from .conventions import check_convention
 

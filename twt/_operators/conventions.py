@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-ORDERS = {"start": 1, "end": 1, "linear": 2, "cubic": 4}
+CONVENTION_ORDERS = {"start": 1, "end": 1, "linear": 2, "cubic": 4}
 
 
 def check_convention(convention: Any, name: str = "convention") -> str:
-    if not isinstance(convention, str) or convention not in ORDERS:
-        raise ValueError(f"`{name}` must be one of {list(ORDERS)}, got {convention!r}.")
+    if not isinstance(convention, str) or convention not in CONVENTION_ORDERS:
+        raise ValueError(f"`{name}` must be one of {list(CONVENTION_ORDERS)}, got {convention!r}.")
     return convention
 
 
@@ -31,7 +31,7 @@ def stencils(
     Picard stalls. Before the window's start it continues the first full stencil, so only the first
     two steps read ahead. A short window drops in degree.
     """
-    width = min(ORDERS[convention], len(us))
+    width = min(CONVENTION_ORDERS[convention], len(us))
     first = tuple(us[n : n + 1] for n in range(width))
     lagged = [us]
     for _ in range(max(1, width - 1)):

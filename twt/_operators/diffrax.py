@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import count, tolerance
-from .._system import Dynamics
+from .._arguments import check_count, check_tolerance
+from .._dynamics import Dynamics
 from .base import AbstractOperator
 from .conventions import check_convention, input_at, step_polynomials
 
@@ -45,9 +45,9 @@ class Diffrax(AbstractOperator):
                 "`solver` must be an adaptive diffrax solver, such as diffrax.Tsit5(), got "
                 f"{solver!r:.80}. Wrap a fixed-step one in diffrax.HalfSolver."
             )
-        self.rtol, self.atol = tolerance(rtol, "rtol"), tolerance(atol, "atol")
+        self.rtol, self.atol = check_tolerance(rtol, "rtol"), check_tolerance(atol, "atol")
         self.convention = check_convention(convention)
-        self.max_steps = count(max_steps, "max_steps")
+        self.max_steps = check_count(max_steps, "max_steps")
 
     def __call__(
         self,

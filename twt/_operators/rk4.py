@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import count
-from .._solvers.norms import add
-from .._system import Dynamics
+from .._arguments import check_count
+from .._dynamics import Dynamics
+from .._trees import add
 from .base import AbstractOperator
 from .conventions import check_convention, differences, input_at, stencils
 
@@ -24,7 +24,7 @@ class RK4(AbstractOperator):
 
     def __init__(self, convention: str = "cubic", substeps: int = 1) -> None:
         self.convention = check_convention(convention)
-        self.substeps = count(substeps, "substeps")
+        self.substeps = check_count(substeps, "substeps")
 
     def __call__(
         self,

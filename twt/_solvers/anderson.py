@@ -5,9 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import count
-from .loop import AbstractSolver, Map, Proposal
-from .norms import divide, dot, nonzero, select, subtract, units, zeros_like
+from .._arguments import check_count
+from .._arrays import nonzero
+from .._trees import divide, select, subtract, zeros_like
+from .base import AbstractSolver, Map, Proposal
+from .norms import channel_scales, dot
 
 
 class _History(NamedTuple):
@@ -27,29 +29,41 @@ class Anderson(AbstractSolver):
     memory: int = eqx.field(default=5, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        count(self.memory, "memory")
+        check_count(self.memory, "memory")
 
     def init(self, x: PyTree) -> _History:
         empty = jax.tree.map(lambda leaf: jnp.zeros((self.memory, *leaf.shape), leaf.dtype), x)
-        return _History(jnp.zeros((), jnp.int32), x, zeros_like(x), empty, empty)
+        return _History(
+            calls=jnp.zeros((), jnp.int32),
+            fx=x,
+            defect=zeros_like(x),
+            fx_changes=empty,
+            defect_changes=empty,
+        )
 
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: _History) -> Proposal:
         def remember(changes: PyTree, new: PyTree, old: PyTree) -> PyTree:
-            # The first call evaluated nothing, so the first true change comes with the third.
-            change = select(state.calls >= 2, subtract(new, old), zeros_like(new))
+            change = select(state.calls > 0, subtract(new, old), zeros_like(new))
             slot = state.calls % self.memory
             return jax.tree.map(lambda rows, row: rows.at[slot].set(row), changes, change)
 
-        defect, scale = subtract(fx, x), units(x, fx)
+        defect, scale = subtract(fx, x), channel_scales(x, fx)
         fx_changes = remember(state.fx_changes, fx, state.fx)
         defect_changes = remember(state.defect_changes, defect, state.defect)
         weights = _least_squares(divide(defect_changes, scale), divide(defect, scale))
         mixed = jax.tree.map(lambda f, rows: f - jnp.tensordot(weights, rows, 1), fx, fx_changes)
-        return Proposal(mixed, _History(state.calls + 1, fx, defect, fx_changes, defect_changes))
+        history = _History(
+            calls=state.calls + 1,
+            fx=fx,
+            defect=defect,
+            fx_changes=fx_changes,
+            defect_changes=defect_changes,
+        )
+        return Proposal(x=mixed, state=history)
 
 
 def _least_squares(rows: PyTree, target: PyTree) -> Array:
-    """The weights that best mix `rows` into `target`, with none on directions that rank lost."""
+    """The weights that best mix `rows` into `target`, ignoring dependent rows."""
     project = jax.vmap(dot, (0, None))
     gram = jax.vmap(project, (None, 0))(rows, rows)
     lengths = nonzero(jnp.sqrt(jnp.diag(gram)))

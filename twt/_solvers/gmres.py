@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from .._arrays import count, tolerance
-from .loop import Map, default_rtol
-from .norms import add, dot, nonzero, norm, subtract, times, zeros_like
+from .._arguments import check_count, check_tolerance
+from .._arrays import nonzero
+from .._trees import add, subtract, times, zeros_like
+from .base import Map, default_rtol
+from .norms import dot, norm
 
 
 class _Arnoldi(NamedTuple):
@@ -40,9 +42,9 @@ class GMRES(lx.AbstractLinearSolver):
 
     def __check_init__(self) -> None:
         if self.rtol is not None:
-            tolerance(self.rtol, "rtol")
-        count(self.restart, "restart")
-        count(self.max_steps, "max_steps")
+            check_tolerance(self.rtol, "rtol")
+        check_count(self.restart, "restart")
+        check_count(self.max_steps, "max_steps")
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
         return operator
@@ -84,7 +86,7 @@ class GMRES(lx.AbstractLinearSolver):
         return True
 
 
-_STAGNANT = 0.99  # a cycle that gains under 1% is followed by its like
+_STAGNANT = 0.99  # after a cycle that gains under 1%, the next gains as little
 
 
 def _minimise(mv: Map, b: PyTree, atol: Any, restart: int, budget: Array) -> tuple[PyTree, Array]:
@@ -115,11 +117,11 @@ def _minimise(mv: Map, b: PyTree, atol: Any, restart: int, budget: Array) -> tup
         upper, lower = space.rotation[k], (jnp.arange(restart + 1) == k + 1).astype(dtype)
         pair = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
         return _Arnoldi(
-            k + 1,
-            basis,
-            jax.lax.dynamic_update_slice_in_dim(space.rotation, pair, k, 0),
-            space.triangle.at[:, k].set(column.at[k].set(nonzero(pivot))[:-1]),
-            ~(new > eps * jnp.linalg.norm(column)),
+            size=k + 1,
+            basis=basis,
+            rotation=jax.lax.dynamic_update_slice_in_dim(space.rotation, pair, k, 0),
+            triangle=space.triangle.at[:, k].set(column.at[k].set(nonzero(pivot))[:-1]),
+            exhausted=~(new > eps * jnp.linalg.norm(column)),
         )
 
     def unfinished(space: _Arnoldi) -> Array:
@@ -131,7 +133,13 @@ def _minimise(mv: Map, b: PyTree, atol: Any, restart: int, budget: Array) -> tup
 
     identity = jnp.eye(restart + 1, dtype=dtype)
     basis = jax.tree.map(first_row, b)
-    space = _Arnoldi(jnp.int32(0), basis, identity, identity[1:, 1:], jnp.array(False))
+    space = _Arnoldi(
+        size=jnp.int32(0),
+        basis=basis,
+        rotation=identity,
+        triangle=identity[1:, 1:],
+        exhausted=jnp.array(False),
+    )
     space = jax.lax.while_loop(unfinished, extend, space)
 
     # Back substitution by hand, since it then costs the size of the space and not `restart`.

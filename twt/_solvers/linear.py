@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from .._closures import hoist
-from .loop import Map
-from .norms import add, divide, nonzero, norm, subtract, times, units
+from .._arrays import nonzero
+from .._closures import convert_closure
+from .._trees import add, divide, subtract, times
+from .base import Map
+from .norms import channel_scales, norm
 
 
 class NoDerivativeError(NotImplementedError):
     """Raised on differentiating a black box."""
 
 
-def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
-    """`v ↦ J v` at `x`: forward mode where `fn` has it, and otherwise finite differences."""
+def forward_mode(fn: Map, x: PyTree) -> Map | None:
+    """`v ↦ J v` at `x`, or `None` if `fn` has no forward-mode derivative."""
     try:
         forward = jax.linearize(fn, x)[1]
         # A custom_vjp would raise only when compiled, but batching makes it raise here.
@@ -28,7 +30,14 @@ def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
     except TypeError as error:
         if "forward-mode" not in str(error):
             raise
-    scale = units(x, fx)
+    return None
+
+
+def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
+    """`v ↦ J v` at `x`: forward mode where `fn` has it, and otherwise finite differences."""
+    if (forward := forward_mode(fn, x)) is not None:
+        return forward
+    scale = channel_scales(x, fx)
 
     def product(v: PyTree) -> PyTree:
         length = norm(divide(v, scale))
@@ -55,7 +64,9 @@ def solve_linear(
     length = nonzero(norm(b))
     unit = jax.tree.map(lambda leaf: leaf / length, b)
     structure = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), b)
-    operator = lx.FunctionLinearOperator(hoist(mv, unit), structure, closure_convert=False)
+    operator = lx.FunctionLinearOperator(
+        convert_closure(mv, unit), structure, closure_convert=False
+    )
     solution = lx.linear_solve(operator, unit, solver, options={"rtol": rtol}, throw=False)
     products = solution.stats.get("num_steps", operator.in_size())
     if isinstance(solver, lx.GMRES):  # it counts cycles, plus one

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
+from .._trees import add, divide, multiply, subtract, zeros_like
+from .base import AbstractSolver, Map, Proposal
 from .gmres import GMRES
 from .linear import check_linear_solver, linearise, solve_linear
-from .loop import AbstractSolver, Map, Proposal
-from .norms import add, divide, multiply, norm, residual, subtract, units, zeros_like
+from .norms import channel_scales, norm, residual
 
 _DECREASE = 1e-4  # Armijo's constant
 _SHORTEST = 0.25  # a step cut further than this gains less than Picard sweeps do
@@ -18,7 +19,7 @@ _BLOWN_UP = 10.0  # growth of the defect at which those sweeps are abandoned
 _LOOSEST = 0.1  # the largest forcing term
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """The last point at which Newton's direction was computed, and the search from it."""
 
     x: PyTree
@@ -47,21 +48,28 @@ class Newton(AbstractSolver):
     def __check_init__(self) -> None:
         check_linear_solver(self.linear_solver)
 
-    def init(self, x: PyTree) -> _Search:
+    def init(self, x: PyTree) -> _LineSearch:
         one = jnp.ones((), jnp.result_type(*jax.tree.leaves(x)))
-        # As if one Picard sweep were left, which from `fx = x` proposes `x`.
-        left = jnp.int32(_RELAXATIONS - 1)
-        return _Search(x, x, units(x, x), jnp.inf * one, zeros_like(x), one, _SHORTEST * one, left)
+        return _LineSearch(
+            x=x,
+            fx=x,
+            scale=channel_scales(x, x),
+            merit=jnp.inf * one,
+            direction=zeros_like(x),
+            length=one,
+            shortest=_SHORTEST * one,
+            relaxations=jnp.int32(0),
+        )
 
-    def can_retreat(self, state: _Search) -> Array:
+    def can_retreat(self, state: _LineSearch) -> Array:
         return jnp.isfinite(state.merit)
 
-    def step(self, fn: Map, x: PyTree, fx: PyTree, state: _Search) -> Proposal:
+    def step(self, fn: Map, x: PyTree, fx: PyTree, state: _LineSearch) -> Proposal:
         merit = norm(divide(subtract(fx, x), state.scale))
-        none, one = jnp.int32(0), jnp.int32(1)
+        zero, one = jnp.int32(0), jnp.int32(1)
 
-        def aim() -> Proposal:
-            scale = units(x, fx)
+        def newton_step() -> Proposal:
+            scale = channel_scales(x, fx)
             product = linearise(fn, x, fx)
             defect = divide(subtract(fx, x), scale)
             progress = jnp.where(jnp.isfinite(state.merit), merit / state.merit, 1)
@@ -73,44 +81,54 @@ class Newton(AbstractSolver):
                 self.linear_solver,
                 forcing,
             )
-            # From a singular I − J comes a step so long that the defect drowns in its round-off.
+            # A singular I − J gives a step so long that its round-off exceeds the defect.
             sound = norm(direction) * jnp.sqrt(jnp.finfo(merit.dtype).eps) < norm(defect) * 1e3
             direction = jax.tree.map(lambda d, s: jnp.where(sound, d * s, 0), direction, scale)
             futile = (state.relaxations > 0) & (merit >= state.merit)
             shortest = jnp.where(futile, _deeper(state.shortest), state.shortest)
-            length = jnp.ones_like(merit)
-            search = _Search(x, fx, scale, norm(defect), direction, length, shortest, none)
-            return Proposal(add(x, 1.0, direction), search, one, products + 1)
+            search = _LineSearch(
+                x=x,
+                fx=fx,
+                scale=scale,
+                merit=norm(defect),
+                direction=direction,
+                length=jnp.ones_like(merit),
+                shortest=shortest,
+                relaxations=zero,
+            )
+            return Proposal(
+                x=add(x, 1.0, direction), state=search, iterations=one, sweeps=products + 1
+            )
 
         def backtrack() -> Proposal:
             abandoned = state.relaxations > 0
             search = state._replace(
                 length=state.length / 2,
                 shortest=jnp.where(abandoned, _deeper(state.shortest), state.shortest),
-                relaxations=none,
+                relaxations=zero,
             )
             x = add(state.x, search.length, state.direction)
-            return Proposal(x, search, abandoned.astype(jnp.int32), none)
+            return Proposal(x=x, state=search, iterations=abandoned.astype(jnp.int32), sweeps=zero)
 
         def relax() -> Proposal:
             target = jax.lax.cond(state.relaxations > 0, lambda: fx, lambda: state.fx)
-            return Proposal(target, state._replace(relaxations=state.relaxations + 1), none, none)
+            search = state._replace(relaxations=state.relaxations + 1)
+            return Proposal(x=target, state=search, iterations=zero, sweeps=zero)
 
-        aiming, backtracking, relaxing = range(3)
+        stepping, backtracking, relaxing = range(3)
         while_searching = jnp.where(
             merit <= (1 - _DECREASE * state.length) * state.merit,
-            aiming,
+            stepping,
             jnp.where(state.length > state.shortest, backtracking, relaxing),
         )
         while_relaxing = jnp.where(
             merit <= _BLOWN_UP * state.merit,
-            jnp.where(state.relaxations < _RELAXATIONS, relaxing, aiming),
+            jnp.where(state.relaxations < _RELAXATIONS, relaxing, stepping),
             backtracking,
         )
         move = jnp.where(state.relaxations > 0, while_relaxing, while_searching)
-        first = jnp.isinf(state.merit) & (state.relaxations < _RELAXATIONS)
-        move = jnp.where(jnp.isinf(state.merit), jnp.where(first, relaxing, aiming), move)
-        return jax.lax.switch(move, [aim, backtrack, relax])
+        move = jnp.where(jnp.isinf(state.merit), stepping, move)  # the first step
+        return jax.lax.switch(move, [newton_step, backtrack, relax])
 
 
 def _deeper(shortest: Array) -> Array:

@@ -1,48 +1,15 @@
 """Norms of iterates. The leading axis of each leaf holds channels, each in units of its own."""
 
-import operator
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-
-def add(x: PyTree, factor: Array | float, y: PyTree) -> PyTree:
-    """`x + factor * y`."""
-    return jax.tree.map(lambda a, b: a + factor * b, x, y)
-
-
-def subtract(x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(operator.sub, x, y)
-
-
-def multiply(x: PyTree, scale: PyTree) -> PyTree:
-    return jax.tree.map(operator.mul, x, scale)
-
-
-def divide(x: PyTree, scale: PyTree) -> PyTree:
-    return jax.tree.map(operator.truediv, x, scale)
-
-
-def times(factor: Array | float, x: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: factor * leaf, x)
-
-
-def select(condition: Array, x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
-
-
-def zeros_like(x: PyTree) -> PyTree:
-    return jax.tree.map(jnp.zeros_like, x)
+from .._arrays import nonzero
+from .._trees import multiply
 
 
 def dot(x: PyTree, y: PyTree) -> Float[Array, ""]:
     return _flat(jax.tree.map(_totals, multiply(x, y))).sum()
-
-
-def nonzero(value: Array) -> Array:
-    """A divisor: `value`, with 1 in place of 0."""
-    return jnp.where(value == 0, 1, value)
 
 
 def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
@@ -79,7 +46,7 @@ def norm(x: PyTree) -> Float[Array, ""]:
     return _norms(channel_norms(x)[None])[0, 0]
 
 
-def units(x: PyTree, fx: PyTree) -> PyTree:
+def channel_scales(x: PyTree, fx: PyTree) -> PyTree:
     """Each channel's size. Dividing by it makes an iterate free of units."""
     return jax.tree.map(lambda a, b: nonzero(_sizes(a, b)), x, fx)
 

@@ -3,8 +3,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .loop import AbstractSolver, Map, Proposal
-from .norms import add, subtract
+from .._trees import add, subtract
+from .base import AbstractSolver, Map, Proposal
 
 
 class Picard(AbstractSolver):
@@ -24,7 +24,7 @@ class Picard(AbstractSolver):
 
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: None) -> Proposal:
         target = fx if self.damping == 1 else add(x, self.damping, subtract(fx, x))
-        return Proposal(jax.tree.map(_ignoring_round_off, x, target), None)
+        return Proposal(x=jax.tree.map(_ignoring_round_off, x, target), state=None)
 
 
 def _ignoring_round_off(old: Array, new: Array) -> Array:

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from .._arrays import count
+from .._arguments import check_count
 from .._basis import Chebyshev, Samples
 
 _COUNTS = {
@@ -81,9 +81,9 @@ class Recipe:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"ranges": _check_ranges(self.ranges)}
         if self.window is not None:
-            checked["window"] = count(self.window, "window")
+            checked["window"] = check_count(self.window, "window")
         for name, (minimum, maximum) in _COUNTS.items():
-            checked[name] = count(getattr(self, name), name, minimum)
+            checked[name] = check_count(getattr(self, name), name, minimum)
             if checked[name] > maximum:
                 raise ValueError(f"`{name}` must be at most {maximum}, got {checked[name]}.")
         for name, largest in _LARGEST.items():

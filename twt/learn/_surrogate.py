@@ -1,6 +1,5 @@
 import math
 import os
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,32 +7,26 @@ from jaxtyping import Array, Float, PyTree
 
 from .._arrays import cast
 from .._basis import Chebyshev, Samples
+from .._dynamics import Dynamics
 from .._grid import Grid
 from .._operators.base import AbstractOperator
-from .._system import Dynamics
-from ._coverage import Coverage
-from ._fingerprint import Fingerprint
-from ._model import Model
-from ._ranges import name_of
+from .._trees import path_name
+from ._data.coverage import Coverage
+from ._data.fingerprint import Fingerprint
+from ._model.held_out import HeldOut
+from ._model.model import CONVENTION, Model
 from ._recipe import Recipe
+from ._storage import weights
 
 _SAME_TIME = 1e-6  # relative; an error in the step that is far below any network's own
 
 Signature = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-class HeldOut(NamedTuple):
-    """Relative errors of the output over one window, on systems that training never saw."""
-
-    median: float
-    mean: float
-    p95: float
-
-
 def signature_of(params: PyTree) -> Signature:
     """The names and shapes of one module's parameters."""
     leaves = jax.tree.leaves_with_path(eqx.filter(params, eqx.is_array_like))
-    return tuple((name_of(path), getattr(leaf, "shape", ())) for path, leaf in leaves)
+    return tuple((path_name(path), getattr(leaf, "shape", ())) for path, leaf in leaves)
 
 
 class Surrogate(AbstractOperator):
@@ -57,7 +50,7 @@ class Surrogate(AbstractOperator):
     fingerprint: Fingerprint = eqx.field(static=True, repr=False)
     held_out: HeldOut = eqx.field(static=True)
 
-    convention = "cubic"
+    convention = CONVENTION
     learned = True
 
     @property
@@ -119,6 +112,14 @@ class Surrogate(AbstractOperator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, atomically. Weights are stored in float32."""
-        from ._weights import save  # which imports this class
+        weights.write(path, vars(self))
 
-        save(self, path)
+
+def load(path: str | os.PathLike[str]) -> Surrogate:
+    """Read a file that `Surrogate.save` or `twt train` wrote. Nothing in it is executed.
+
+    Raises:
+        ValueError: The file is damaged, is of a newer format, or is larger than 1 GiB.
+        OSError: It cannot be opened.
+    """
+    return Surrogate(**weights.read(path))

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._coupling import Linear
-from .._system import Dynamics, System
+from .._dynamics import Dynamics
+from .._system import System
 
 _REST = -65.0
 _PULSE = (5.0, 40.0)

@@ -2,9 +2,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import count
+from .._arguments import check_count
 from .._coupling import Linear
-from .._system import Dynamics, System
+from .._dynamics import Dynamics
+from .._system import System
 from ._van_der_pol import position
 
 
@@ -18,7 +19,7 @@ def linear_network(modules: int = 6, coupling: ArrayLike = 1.0, seed: int = 0) -
     Positions and velocities together follow `expm(t A)` with `A = [[0, I], [W − diag(k), −c I]]`.
     """
     rng = np.random.default_rng(seed)
-    identity = np.eye(count(modules, "modules"))
+    identity = np.eye(check_count(modules, "modules"))
     ring = np.roll(identity, 1, axis=0) + np.roll(identity, -1, axis=0) - 2 * identity
     params = {"k": rng.uniform(0.5, 1.5, modules), "c": 0.1}
     x0 = rng.uniform(-1, 1, (modules, 2))

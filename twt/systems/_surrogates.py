@@ -29,9 +29,9 @@ _OSCILLATORS = {
 
 SHIPPED = {
     "van-der-pol": Shipped(
-        van_der_pol,
-        Grid(t1=30.0, steps=1500),
-        Recipe(
+        system=van_der_pol,
+        grid=Grid(t1=30.0, steps=1500),
+        recipe=Recipe(
             window=25,
             basis=Chebyshev(8),
             ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.4)},
@@ -42,9 +42,9 @@ SHIPPED = {
         ),
     ),
     "van-der-pol-whole": Shipped(
-        van_der_pol,
-        Grid(t1=30.0, steps=1500),
-        Recipe(
+        system=van_der_pol,
+        grid=Grid(t1=30.0, steps=1500),
+        recipe=Recipe(
             window=1500,
             basis=Chebyshev(256),
             ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.1)},
@@ -64,9 +64,9 @@ SHIPPED = {
         ),
     ),
     "hodgkin-huxley": Shipped(
-        hodgkin_huxley,
-        Grid(t1=100.0, steps=1000),
-        Recipe(
+        system=hodgkin_huxley,
+        grid=Grid(t1=100.0, steps=1000),
+        recipe=Recipe(
             window=1000,
             ranges={
                 "params.amplitude[0]": (8.0, 14.0),

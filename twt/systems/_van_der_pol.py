@@ -2,9 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import as_floats, count
+from .._arguments import check_count
+from .._arrays import as_floats
 from .._coupling import Diffusive
-from .._system import Dynamics, System
+from .._dynamics import Dynamics
+from .._system import System
 
 
 def _field(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:
@@ -24,7 +26,7 @@ def van_der_pol(
     ours: `k ~ U[0.5, 1.5]`, `x(0) ~ U[−2, 2]` and `x'(0) ~ U[−1, 1]`.
     """
     rng = np.random.default_rng(seed)
-    k = rng.uniform(0.5, 1.5, count(modules, "modules"))
+    k = rng.uniform(0.5, 1.5, check_count(modules, "modules"))
     x0 = np.stack([rng.uniform(-2, 2, modules), rng.uniform(-1, 1, modules)], axis=1)
     params = {"mu": as_floats(mu, "mu"), "k": k}
     return System(Dynamics(_field, position), x0, params, Diffusive(coupling))

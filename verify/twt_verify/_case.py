@@ -4,10 +4,7 @@ import numbers
 from typing import Any
 
 import twt
-from twt._arrays import count
-from twt._solvers.loop import AbstractSolver
-from twt._system import check_problem
-from twt._windows import operators_for
+from twt.internal import AbstractSolver, Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,12 +26,7 @@ class Case:
     name: str = "case"
 
     def __post_init__(self) -> None:
-        check_problem(self.system, self.grid)
-        operators_for(self.system, self.grid, self.operator)
-        if not isinstance(self.solver, AbstractSolver | None):
-            raise TypeError(f"`solver` must be one such as twt.Picard(), got {self.solver!r:.80}.")
-        if self.window is not None:
-            count(self.window, "window")
+        problem_of(self)  # checks the arguments of the solve
         if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < math.inf:
             raise ValueError(f"`tolerance` must be a positive number, got {self.tolerance!r}.")
         if not isinstance(self.name, str):
@@ -42,3 +34,7 @@ class Case:
 
     def __repr__(self) -> str:
         return f"Case(name={self.name!r})"
+
+
+def problem_of(case: Case) -> Problem:
+    return Problem(case.system, case.grid, case.operator, solver=case.solver, window=case.window)

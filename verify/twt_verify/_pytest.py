@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ._case import Case
+from ._context import CheckContext
 from ._registry import Check, checks, run
-from ._report import describe
-from ._trial import Trial
+from ._render.summary import describe
 
 
 def parametrize_with_checks(
@@ -44,8 +44,8 @@ def parametrize_with_checks(
 
 
 @functools.lru_cache(maxsize=2)  # the tests of one case come in a row, and share their evidence
-def _trial(case: Case) -> Trial:
-    return Trial(case, seed=0)
+def _context_for(case: Case) -> CheckContext:
+    return CheckContext(case, seed=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,11 +60,11 @@ class _Test:
         import pytest
 
         __tracebackhide__ = True
-        finding = run(_trial(case), self.check)
+        finding = run(_context_for(case), self.check)
         if finding.status == "skip":
             pytest.skip(finding.message)
         if finding.status == "fail":
-            findings = (run(_trial(case), check) for check in checks())
+            findings = (run(_context_for(case), check) for check in checks())
             root = next((each for each in findings if each.status == "fail"), finding)
             lead = "" if root is finding else f"Root cause, {describe(root)}\n"
             raise AssertionError(lead + describe(finding))

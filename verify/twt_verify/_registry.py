@@ -5,12 +5,12 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from ._case import Case
 from ._checks import BUILT_IN
+from ._context import CheckContext, cached
 from ._finding import Finding, Measurement, Skip
-from ._trial import Trial, shared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +20,12 @@ class Check:
     name: str
     causes: tuple[str, ...]
     summary: str
-    _measure: Callable[[Trial], Measurement] = dataclasses.field(repr=False)
+    _measure: Callable[[CheckContext], Measurement] = dataclasses.field(repr=False)
 
 
 def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> Check:
     summary = " ".join((inspect.getdoc(fn) or "").split("\n\n")[0].split())
-    return Check(fn.__name__, causes, summary, measure)
+    return Check(name=fn.__name__, causes=causes, summary=summary, _measure=measure)
 
 
 _BUILT_IN = {fn.__name__: _describe(fn, causes, fn) for fn, causes in BUILT_IN.items()}
@@ -51,29 +51,43 @@ def register(
     def add(fn: Callable[[Case], Measurement]) -> Callable[[Case], Measurement]:
         if fn.__name__ in _BUILT_IN:
             raise ValueError(f"A built-in check is already named {fn.__name__!r}. Rename yours.")
-        _REGISTERED[fn.__name__] = _describe(fn, (cause,), lambda trial: fn(trial.case))
+        _REGISTERED[fn.__name__] = _describe(fn, (cause,), lambda context: fn(context.case))
         return fn
 
     return add
 
 
-@shared
-def run(trial: Trial, check: Check) -> Finding:
+@cached
+def run(context: CheckContext, check: Check) -> Finding:
     try:
         with warnings.catch_warnings():
             # Probes meet 0/0 and NaN on purpose, and the findings account for them.
             warnings.simplefilter("ignore", RuntimeWarning)
-            found = check._measure(trial)
+            found = check._measure(context)
         if not isinstance(found, Measurement):
             raise TypeError(f"A check must return a twt_verify.Measurement, got {found!r:.80}.")
         value, limit = float(found.value), float(found.limit)
     except Skip as reason:
-        return Finding(check.name, "skip", None, None, check.causes[0], str(reason))
+        return _unmeasured(check, "skip", check.causes[0], str(reason))
     except Exception as error:
-        return Finding(check.name, "fail", None, None, "error", _text_of(error))
+        return _unmeasured(check, "fail", "error", _text_of(error))
     status, message = ("pass", found.note) if found.passed else ("fail", found.message)
     cause = found.cause or check.causes[0]
-    return Finding(check.name, status, value, limit, cause, message, found.data)
+    return Finding(
+        name=check.name,
+        status=status,
+        value=value,
+        limit=limit,
+        cause=cause,
+        message=message,
+        data=found.data,
+    )
+
+
+def _unmeasured(check: Check, status: Literal["fail", "skip"], cause: str, message: str) -> Finding:
+    return Finding(
+        name=check.name, status=status, value=None, limit=None, cause=cause, message=message
+    )
 
 
 def _text_of(error: Exception) -> str:

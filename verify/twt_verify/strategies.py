@@ -15,8 +15,7 @@ from hypothesis import note
 from hypothesis import strategies as st
 
 import twt
-from twt._arrays import count
-from twt._system import is_shared
+from twt.internal import check_count
 
 from ._case import Case
 
@@ -34,7 +33,7 @@ def _fractions(draw: st.DrawFn, shape: tuple[int, ...], lowest: int = -_LEVELS) 
 @st.composite
 def graphs(draw: st.DrawFn, modules: int, *, strength: float = 1.0) -> twt.Linear:
     """Diffusive couplings on random directed graphs, with edge weights up to `strength`."""
-    weights = strength * np.maximum(0, _fractions(draw, (count(modules, "modules"), modules)))
+    weights = strength * np.maximum(0, _fractions(draw, (check_count(modules, "modules"), modules)))
     np.fill_diagonal(weights, 0)
     return twt.Linear(weights - np.diag(weights.sum(1)))
 
@@ -96,7 +95,7 @@ def _as_code(system: twt.System) -> str:
 def _literal(value: Any, original: str) -> str:
     if eqx.is_array(value):
         return f"np.array({value.tolist()}, '{value.dtype}')"
-    if is_shared(value):
+    if isinstance(value, twt.Shared):
         return f"twt.Shared({_literal(value.value, original + '.value')})"
     if type(value) is dict:
         return (

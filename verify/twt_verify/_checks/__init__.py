@@ -1,16 +1,16 @@
 """The built-in checks, with the causes that each can name.
 
-The order is the diagnosis. Each check is built so that no fault of a later one trips it, and so the
-first failure is the root cause.
+Checks run from most to least specific: no fault of a later one trips an earlier one. So the first
+failure is the root cause.
 """
 
 from collections.abc import Callable
 
+from .._context import CheckContext
 from .._finding import Measurement
-from .._trial import Trial
 from . import accuracy, convergence, derivatives, equation, learned, soundness, timing, windows
 
-BUILT_IN: dict[Callable[[Trial], Measurement], tuple[str, ...]] = {
+BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     # Does the operator give one clean answer at all?
     soundness.jax_build: ("nondeterminism",),
     soundness.finite: ("nonfinite",),
@@ -34,7 +34,7 @@ BUILT_IN: dict[Callable[[Trial], Measurement], tuple[str, ...]] = {
     equation.output: ("dynamics",),
     equation.order: ("order",),
     derivatives.operator_derivatives: ("derivative", "nonfinite"),
-    # Does the coupled solve converge, and to the truth?
+    # Does the coupled solve converge, and to the reference?
     convergence.margin: ("contraction",),
     convergence.transient_gain: ("contraction",),
     convergence.converges: ("contraction", "precision", "nonfinite", "nondeterminism"),

@@ -1,95 +1,80 @@
-"""How far the coupled solution is from the truth, and why."""
+"""How far the coupled solution is from the reference, and why."""
 
 import math
-from typing import Any
 
-import jax
 import numpy as np
 
 import twt
 
-from .._evidence.bench import bench, is_latent
-from .._evidence.compiling import quickly
-from .._evidence.errors import percent
-from .._evidence.ideal import response
-from .._evidence.noise import flatten
-from .._evidence.solves import (
-    OWN_TOLERANCE,
-    halving_change,
-    join,
-    outputs,
-    replay,
-    solution,
-    substeps,
-    window_steps,
-    with_exact_operators,
-    with_exact_operators_in_basis,
-)
-from .._evidence.truth import Waveforms, distance, horizon, truth
+from .._bases import round_trip
+from .._compiling import jit_unoptimised
+from .._context import CheckContext, is_latent, window_steps
+from .._coupled.exact_operators import substeps, with_exact_operators, with_exact_operators_in_basis
+from .._coupled.replay import join, replay
+from .._coupled.solves import halving_change, outputs, solution
 from .._finding import Measurement, Skip
-from .._trial import Trial
+from .._norms import percent
+from .._probes.windows import flatten, operator_response, probe_windows
+from .._reference.horizon import distance, horizon
+from .._reference.solution import Waveforms, reference_solution
+from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
 
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
-_ESTIMATE_SLACK = 5  # halving the step shows at least half of the error where all is smooth
 _PLOTTED_MODULES, _PLOTTED_SAMPLES = 3, 500
 
 
-def _between(trial: Trial, ys: Waveforms | None, reference: Waveforms | None) -> float:
-    return math.nan if ys is None or reference is None else distance(trial, ys, reference)
+def _between(context: CheckContext, ys: Waveforms | None, reference: Waveforms | None) -> float:
+    return math.nan if ys is None or reference is None else distance(context, ys, reference)
 
 
-@quickly
-def _project(basis: twt.Chebyshev, ys: np.ndarray) -> Any:
-    return jax.vmap(lambda y: basis.decode(basis.encode(y), len(y)))(ys)
-
-
-def representation(trial: Trial) -> Measurement:
+def representation(context: CheckContext) -> Measurement:
     """An exact operator in the same basis stays within the case's tolerance."""
-    if all(isinstance(op.basis, twt.Samples) for op in trial.operators.values()):
+    if all(isinstance(op.basis, twt.Samples) for op in context.operators.values()):
         raise Skip("The operator works on samples.")
-    lost = _between(trial, with_exact_operators_in_basis(trial), with_exact_operators(trial))
+    lost = _between(context, with_exact_operators_in_basis(context), with_exact_operators(context))
     if math.isnan(lost):  # no such solve converges, so look at the true waveforms alone
-        exact, steps = truth(trial), window_steps(trial)
+        exact, steps = reference_solution(context), window_steps(context)
         spans = [slice(start, start + steps + 1) for start in range(0, len(exact.ts) - 1, steps)]
         parts = [
-            {k: _project(op.basis, exact.ys[k][:, span]) for k, op in trial.operators.items()}
+            {k: round_trip(op.basis, exact.ys[k][:, span]) for k, op in context.operators.items()}
             for span in spans
         ]
-        lost = distance(trial, join(parts), exact.ys)
+        lost = distance(context, join(parts), exact.ys)
     return Measurement(
         lost,
-        trial.case.tolerance,
+        context.case.tolerance,
         f"Even an exact operator is off by {percent(lost)} when it works in this basis.",
     )
 
 
-def error_budget(trial: Trial) -> Measurement:
+def error_budget(context: CheckContext) -> Measurement:
     """The error against a tight diffrax solution is within the case's tolerance."""
-    ys, exact = outputs(trial), truth(trial).ys
-    plain, projected = with_exact_operators(trial), with_exact_operators_in_basis(trial)
+    ys, exact = outputs(context), reference_solution(context).ys
+    plain, projected = with_exact_operators(context), with_exact_operators_in_basis(context)
     shares = {
-        "discretisation": _between(trial, plain, exact),
-        "representation": _between(trial, projected, plain),
-        "learning": _between(trial, ys, projected or plain) if trial.learned else 0.0,
+        "discretisation": _between(context, plain, exact),
+        "representation": _between(context, projected, plain),
+        "learning": _between(context, ys, projected or plain) if context.learned else 0.0,
     }
-    total = distance(trial, ys, exact)
-    uncoupled = join([window.ys for window in replay(trial, ys, strength=0.0)])
-    budget = {"residual": float(solution(trial).residual), **shares, "total": total}
-    budget["feedforward"] = distance(trial, uncoupled, exact)
+    total = distance(context, ys, exact)
+    uncoupled = join([window.ys for window in replay(context, ys, strength=0.0)])
+    budget = {"residual": float(solution(context).residual), **shares, "total": total}
+    budget["feedforward"] = distance(context, uncoupled, exact)
+    remark = horizon(context).remark
     largest = max(shares, key=lambda name: np.nan_to_num(shares[name]))
     return Measurement(
         total,
-        trial.case.tolerance,
+        context.case.tolerance,
         f"The solve is off by {percent(total)} at a residual of {budget['residual']:.0e}. The "
-        f"largest share is {largest}, {percent(shares[largest])}. {horizon(trial).remark}".strip(),
-        note=horizon(trial).remark,
+        f"largest share is {largest}, {percent(shares[largest])}. {remark}".strip(),
+        note=remark,
         cause=_SHARES[largest],
-        data={"budget": budget, "trajectories": _excerpt(trial, ys)},
+        data={"budget": budget, "trajectories": _excerpt(context, ys)},
     )
 
 
-def _excerpt(trial: Trial, ys: Waveforms) -> dict[str, object]:
-    exact = truth(trial)
+def _excerpt(context: CheckContext, ys: Waveforms) -> dict[str, object]:
+    exact = reference_solution(context)
     kept = slice(0, len(exact.ts), -(-len(exact.ts) // _PLOTTED_SAMPLES))
     return {
         "ts": exact.ts[kept],
@@ -98,53 +83,63 @@ def _excerpt(trial: Trial, ys: Waveforms) -> dict[str, object]:
     }
 
 
-@quickly
+@jit_unoptimised
 def _monolithic(system: twt.System, grid: twt.Grid, convention: str, substeps: int) -> object:
     return twt.integrate(system, grid, convention, substeps, throw=False).ys
 
 
-def _held_rk4_substeps(trial: Trial) -> int | None:
+def _held_rk4_substeps(context: CheckContext) -> int | None:
     """The substeps of RK4 on a held input, if every operator answers as that does."""
-    count = getattr(next(iter(trial.operators.values())), "substeps", 1)
-    for key, operator in trial.operators.items():
-        if operator.convention != "start" or is_latent(trial, key) or not isinstance(count, int):
+    steps_per_sample = getattr(next(iter(context.operators.values())), "substeps", 1)
+    for key, operator in context.operators.items():
+        if (
+            operator.convention != "start"
+            or is_latent(context, key)
+            or not isinstance(steps_per_sample, int)
+        ):
             return None
         answer, rk4 = (
-            response(trial, key),
-            bench(trial, key).but(operator=twt.RK4("start", count)).run(),
+            operator_response(context, key),
+            probe_windows(context, key).replace(operator=twt.RK4("start", steps_per_sample)).run(),
         )
-        if not np.abs(flatten(answer, rk4) - flatten(rk4, rk4)).max() < 100 * trial.eps:
+        if not np.abs(flatten(answer, rk4) - flatten(rk4, rk4)).max() < ROUND_OFF * context.eps:
             return None
-    return count
+    return steps_per_sample
 
 
-def matches_monolithic(trial: Trial) -> Measurement:
+def matches_monolithic(context: CheckContext) -> Measurement:
     """Relaxation equals coupled RK4: to round-off under "start", else to discretisation error."""
-    if trial.learned:
+    if context.learned:
         raise Skip("A learned operator is held to the case's tolerance instead.")
-    ys, growth = outputs(trial), horizon(trial).growth
+    ys, growth = outputs(context), horizon(context).growth
     # Each window may stop at the solver's tolerance, and those errors add up.
-    converged = max(float(solution(trial).residual), 10 * trial.eps) * trial.grid.steps
-    if count := _held_rk4_substeps(trial):
+    converged = max(float(solution(context).residual), SAFETY * context.eps) * context.grid.steps
+    if steps_per_sample := _held_rk4_substeps(context):
         apart = distance(
-            trial, ys, trial.by_type(_monolithic(trial.system, trial.grid, "start", count))
+            context,
+            ys,
+            context.modules.by_type(
+                _monolithic(context.system, context.grid, "start", steps_per_sample)
+            ),
         )
         message = f"The same scheme, solved monolithically, differs by {apart:.1e}."
-        return Measurement(apart, 10 * converged * growth, message)
-    count = max(substeps(trial, key) for key in trial.operators)
-    coupled = trial.by_type(_monolithic(trial.system, trial.grid, "stages", count))
-    own = distance(trial, coupled, truth(trial).ys)
-    if not own <= trial.case.tolerance:
+        return Measurement(apart, SAFETY * converged * growth, message)
+    steps_per_sample = max(substeps(context, key) for key in context.operators)
+    coupled = context.modules.by_type(
+        _monolithic(context.system, context.grid, "stages", steps_per_sample)
+    )
+    own = distance(context, coupled, reference_solution(context).ys)
+    if not own <= context.case.tolerance:
         raise Skip("Coupled RK4 is itself unstable or inexact on this grid.")
     apart, limit = (
-        distance(trial, ys, coupled),
-        (OWN_TOLERANCE + converged) * growth + _ESTIMATE_SLACK * own,
+        distance(context, ys, coupled),
+        (ADAPTIVE_ERROR + converged) * growth + SAME_ORDER * own,
     )
     if apart > limit:  # only now worth a further solve
-        change = halving_change(trial)
+        change = halving_change(context)
         if change is None:
             raise Skip("The solve with half the step, which sets the limit, does not converge.")
-        limit += _ESTIMATE_SLACK * change
+        limit += SAME_ORDER * change
     message = (
         f"The solve is {percent(apart)} from coupled RK4, and a shorter step does not close the "
         "gap."

@@ -3,24 +3,26 @@
 import numpy as np
 
 import twt
-from twt._eigen import gain, restrict
-from twt._spectrum import instants
 
-from .._evidence.compiling import quickly
-from .._evidence.errors import error, ratio, size
-from .._evidence.gradients import is_black_box
-from .._evidence.solves import Window, at_fixed_point, outputs, replay, solution, window_steps
-from .._evidence.spectra import sites, spectra
+from .._bases import round_trip
+from .._context import CheckContext, window_steps
+from .._coupled.replay import Window, at_fixed_point, replay
+from .._coupled.solves import outputs, solution
+from .._coupled.spectra import sampled_jacobians, spectra
 from .._finding import Measurement, Skip
-from .._trial import Trial
+from .._norms import channel_norm, ratio, worst_channel_error
+from .._probes.derivatives import is_black_box
+from .limits import CONTRACTION, ROUND_OFF, SAFETY
 
 _CAUSES = ((twt.RESULTS.nonfinite, "nonfinite"), (twt.RESULTS.stalled, "precision"))
 _PLOTTED_WINDOWS = 12
+_REPLAYED = 2  # a residual on samples, against the solver's own in its basis
+_BASIS_GAIN = 100  # how far a sweep may amplify what its basis loses: its largest condition number
 
 
-def margin(trial: Trial) -> Measurement:
+def margin(context: CheckContext) -> Measurement:
     """The spectral radius of the sweep's Jacobian is below 1, if the solver is Picard."""
-    found = spectra(trial)
+    found = spectra(context)
     start = max(found, key=lambda start: found[start].rho)
     rho, settled = found[start].rho, all(each.converged for each in found.values())
     data = {
@@ -28,56 +30,57 @@ def margin(trial: Trial) -> Measurement:
         "rho": [s.rho for s in found.values()],
         "gain": [s.gain for s in found.values()],
     }
-    if is_black_box(trial) and solution(trial).successful and rho >= 1:
+    if is_black_box(context) and solution(context).successful and rho >= CONTRACTION:
         settled = False  # finite differences of a noisy operator
     if np.isnan(data["rho"]).any():
         raise Skip("The Jacobian is not finite.")
     # Damping and the other solvers can converge past the boundary, and the solve shows if they did.
-    bound = isinstance(trial.solver, twt.Picard) and (
-        trial.solver.damping == 1 or not solution(trial).successful
+    bound = isinstance(context.solver, twt.Picard) and (
+        context.solver.damping == 1 or not solution(context).successful
     )
-    if bound and not settled and (rho >= 1) == bool(solution(trial).successful):
+    if bound and not settled and (rho >= CONTRACTION) == bool(solution(context).successful):
         raise Skip(f"The estimate of ρ, {rho:.3g}, did not converge.")
     note = (
         f"Picard's boundary lies near {float(f'{1 / rho:.2g}'):g} times this coupling."
         if rho
         else ""
     )
-    if rho >= 1:
-        note = f"Past Picard's boundary, which {type(trial.solver).__name__} need not respect."
+    if rho >= CONTRACTION:
+        note = f"Past Picard's boundary, which {type(context.solver).__name__} need not respect."
     message = (
         f"The sweep's spectral radius is {rho:.3g} at t = {start:.4g}, and Picard needs it below 1."
     )
     if found[start].causal:
         message += " The operator is causal, so a shorter window does not help."
     remark = "" if settled else " The estimate did not converge."
-    return Measurement(rho, 1.0 if bound else np.inf, message, note=note + remark, data=data)
+    return Measurement(
+        rho, CONTRACTION if bound else np.inf, message, note=note + remark, data=data
+    )
 
 
-def transient_gain(trial: Trial) -> Measurement:
+def transient_gain(context: CheckContext) -> Measurement:
     """A causal sweep's transient growth, which ρ does not show, does not defeat the solver."""
-    found, steps = spectra(trial), window_steps(trial)
+    found, steps = spectra(context), window_steps(context)
     if not all(each.causal for each in found.values()):
-        why = "too noisy to show causality" if is_black_box(trial) else "not causal"
+        why = "too noisy to show causality" if is_black_box(context) else "not causal"
         raise Skip(f"The operator is {why}, so `margin` decides.")
-    if not max(each.rho for each in found.values()) < 1:
+    if not max(each.rho for each in found.values()) < CONTRACTION:
         raise Skip("No window length tames a spectral radius of 1 or more.")
-    matrices = [(site.jacobian(), instants(site.x)) for site in sites(trial, steps)]
 
     def largest(length: int) -> float:
-        return max(
-            gain(restrict(m, np.flatnonzero(times <= length))).value for m, times in matrices
-        )
+        return max(jacobian.gain(length) for jacobian in sampled_jacobians(context, steps).values())
 
-    growth, tame = largest(steps), steps
-    while tame > 1 and largest(tame) >= 1:
-        tame //= 2
-    advice = f"Windows of about {tame} steps bring it below 1." if growth >= 1 else ""
-    if growth >= 1 and largest(tame) >= 1:
+    growth, contracting = largest(steps), steps
+    while contracting > 1 and largest(contracting) >= CONTRACTION:
+        contracting //= 2
+    advice = (
+        f"Windows of about {contracting} steps bring it below 1." if growth >= CONTRACTION else ""
+    )
+    if growth >= CONTRACTION and largest(contracting) >= CONTRACTION:
         advice = "Only a shorter step brings it below 1."
     return Measurement(
         growth,
-        np.inf if solution(trial).successful else 1.0,
+        np.inf if solution(context).successful else CONTRACTION,
         f"One sweep over {steps} steps can amplify an error {growth:.3g}-fold, and the solve "
         f"fails. {advice}",
         note=advice,
@@ -86,21 +89,24 @@ def transient_gain(trial: Trial) -> Measurement:
 
 def _residual(window: Window, other: Window | None = None) -> float:
     pairs = zip(window.ys.values(), (other.ys if other else window.given).values(), strict=True)
-    return float(np.max([ratio(size(a - b), np.maximum(size(a), size(b))).max() for a, b in pairs]))
+    return float(
+        np.max(
+            [
+                ratio(channel_norm(a - b), np.maximum(channel_norm(a), channel_norm(b))).max()
+                for a, b in pairs
+            ]
+        )
+    )
 
 
-@quickly
-def _round_trip(operators: dict[str, twt.AbstractOperator], ys: dict[str, np.ndarray]) -> object:
-    through = lambda basis, y: basis.decode(basis.encode(y), len(y))  # noqa: E731
-    return {
-        key: through(op.basis, ys[key].swapaxes(0, 1)).swapaxes(0, 1)
-        for key, op in operators.items()
-    }
+def _lost_in_basis(context: CheckContext, window: Window) -> float:
+    kept = {key: round_trip(op.basis, window.given[key]) for key, op in context.operators.items()}
+    return worst_channel_error(kept, window.given)
 
 
-def converges(trial: Trial) -> Measurement:
+def converges(context: CheckContext) -> Measurement:
     """The solve converges, and a sweep written apart from the core's confirms its residual."""
-    found = solution(trial)
+    found = solution(context)
     history = np.asarray(found.history)
     window = max(0, int(found.stats["failed_window"]))
     rows = sorted({*np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int), window})
@@ -110,30 +116,33 @@ def converges(trial: Trial) -> Measurement:
         ]
     }
     if not found.successful:
-        start = trial.grid.t0 + window * window_steps(trial) * trial.grid.dt
+        start = context.grid.t0 + window * window_steps(context) * context.grid.dt
         cause = next((name for result, name in _CAUSES if found.result == result), "contraction")
         message = (
             f"The solve fails in window {window}, from t = {start:.4g}. {twt.RESULTS[found.result]}"
         )
         residual = float(found.residual)
         return Measurement(
-            residual if residual > trial.rtol else np.nan,
-            trial.rtol,
+            residual if residual > context.rtol else np.nan,
+            context.rtol,
             message,
             cause=cause,
             data=data,
         )
-    windows = at_fixed_point(trial)
+    windows = at_fixed_point(context)
     residual = float(np.max([_residual(window) for window in windows]))
     # With `atol` a solve may stop at a residual above `rtol`, which it then reports.
-    limit = 2 * max(trial.rtol, float(found.residual) * (trial.solver.atol > 0)) + 100 * trial.eps
+    reported = max(context.rtol, float(found.residual) * (context.solver.atol > 0))
+    limit = _REPLAYED * reported + ROUND_OFF * context.eps
     if not residual <= limit:
         # Round-off grows in a module that is unstable on its own, and a basis loses some of `ys`.
-        twins = replay(trial, outputs(trial), nudge=100 * trial.eps)
-        limit += 10 * float(
-            np.nanmax([_residual(*pair) for pair in zip(windows, twins, strict=True)], initial=0)
+        perturbed_runs = replay(context, outputs(context), perturbation=ROUND_OFF * context.eps)
+        limit += SAFETY * float(
+            np.nanmax(
+                [_residual(*pair) for pair in zip(windows, perturbed_runs, strict=True)], initial=0
+            )
         )
-        limit += 100 * max(error(_round_trip(trial.operators, w.given), w.given) for w in windows)
+        limit += _BASIS_GAIN * max(_lost_in_basis(context, window) for window in windows)
     return Measurement(
         residual,
         limit,

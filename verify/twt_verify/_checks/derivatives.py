@@ -2,54 +2,57 @@
 
 import dataclasses
 import math
-from typing import Any
+import sys
 
 import jax
 import numpy as np
 
 import twt
-from twt._solvers.norms import dot
-from twt._spectrum import sweep_outputs
+from twt.internal import SweepJacobian
 
-from .._evidence.compiling import quickly
-from .._evidence.errors import percent
-from .._evidence.gradients import (
-    STEPS,
-    best_slope,
+from .._context import CheckContext, window_steps
+from .._coupled.gradients import (
     derivative_terms,
     implicit_terms,
     kept_bytes,
-    ladder,
     objective,
-    operator_mismatches,
-    require_derivatives,
+    objective_changes,
 )
-from .._evidence.solves import solution, window_steps
-from .._evidence.spectra import sites, spectra
+from .._coupled.solves import solution
+from .._coupled.spectra import sampled_jacobians, spectra
+from .._differences import DIFFERENCE_STEPS, best_difference
 from .._finding import Measurement, Skip
-from .._trial import Trial
+from .._norms import percent
+from .._probes.derivatives import operator_mismatches, require_derivatives
+from .limits import CONTRACTION, SAFETY
 from .per_type import for_each_type
 
 _OPERATOR_LIMIT = 1e-4  # an adaptive operator's derivative ignores its steps, and is no better
-_GRADIENT_LIMIT = 1e-6
+_GRADIENT_LIMIT = 1e-6  # relative; about what central differences of a whole solve resolve
 _UNDECIDED = 0.03  # uncertainty of a difference beyond which it judges nothing
-_TAYLOR_RATE = 1.9
-_FLAT = 0.02  # growth of the implicit gradient's memory
-_DEEPEST = 300  # unrolled sweeps
+_TAYLOR_RATE = 1.9  # a right gradient gives 2, and a wrong one 1
+_FLAT = 0.02  # growth of the implicit gradient's memory that counts as none
+_DEEPEST = 300  # unrolled sweeps; a solve that needs more is too near the boundary to compare
 _MOST_BYTES = 2e9  # that an unrolled gradient may keep
+_UNCERTAINTIES = 3  # a difference's error, in units of its estimated uncertainty
+_AMPLIFICATION = 100  # of an error in one window, by the chain of windows
+_CANCELLATION = 0.5  # the share of the digits that a product with the Jacobian must keep
+_SPARE_SWEEPS = 4  # a derivative converges a few sweeps after its value
+_NOMINAL_DEPTH = 8  # where unrolling does not converge, any depth shows how its memory grows
+_DEEPER = 4  # the factor between the two depths at which memory is compared
 
 
 @for_each_type
-def operator_derivatives(trial: Trial, key: str) -> Measurement:
+def operator_derivatives(context: CheckContext, key: str) -> Measurement:
     """The operator's derivatives in `x0`, `us` and `params` match central differences."""
-    found = operator_mismatches(trial, key)
+    found = operator_mismatches(context, key)
     if broken := [name for name, (miss, _) in found.items() if not math.isfinite(miss)]:
         message = f"The operator's values are finite, but its derivative in `{broken[0]}` is not."
         return Measurement(math.nan, _OPERATOR_LIMIT, message, cause="nonfinite")
     limits = {
-        name: _OPERATOR_LIMIT + 3 * doubt
-        for name, (_, doubt) in found.items()
-        if doubt < _UNDECIDED
+        name: _OPERATOR_LIMIT + _UNCERTAINTIES * uncertainty
+        for name, (_, uncertainty) in found.items()
+        if uncertainty < _UNDECIDED
     }
     if not limits:
         raise Skip("Differences of the operator settle at no step.")
@@ -61,93 +64,86 @@ def operator_derivatives(trial: Trial, key: str) -> Measurement:
     return Measurement(found[name][0], limits[name], message)
 
 
-@quickly
-def _both_ways(sweep: Any, x: Any, v: Any, w: Any) -> Any:
-    forward = jax.jvp(lambda x: sweep_outputs(sweep, x), (x,), (v,))[1]
-    (reverse,) = jax.vjp(lambda x: sweep_outputs(sweep, x), x)[1](w)
-    terms = jax.tree.map(lambda a, b: a * b, w, forward)
-    return dot(w, forward), dot(reverse, v), dot(terms, terms) ** 0.5
+def _transpose_gap(jacobian: SweepJacobian, rng: np.random.Generator) -> float:
+    """`|⟨w, J v⟩ − ⟨Jᵀ w, v⟩|` for random `v` and `w`, relative to the terms of that sum."""
+    leaves = jax.tree.leaves(jacobian.x)
+    peaks = [np.broadcast_to(np.abs(a).max((1, 2), keepdims=True), a.shape) for a in leaves]
+    scale = np.concatenate([np.where(each > 0, each, 1).ravel() for each in peaks])
+    v, w = (
+        (rng.normal(size=scale.shape) * scale**power).astype(scale.dtype) for power in (1.0, -1.0)
+    )
+    terms = w * jacobian.products.forward(v[:, None])[:, 0]
+    return float(abs(terms.sum() - jacobian.products.reverse(w) @ v) / (np.linalg.norm(terms) or 1))
 
 
-def dot_product(trial: Trial) -> Measurement:
+def dot_product(context: CheckContext) -> Measurement:
     """Forward and reverse products with the sweep's Jacobian agree: ⟨w, J v⟩ = ⟨Jᵀ w, v⟩."""
-    require_derivatives(trial)
-    rng, gaps = trial.rng(), [0.0]
-    for _, sweep, x in sites(trial, window_steps(trial)):
-        sizes = jax.tree.map(
-            lambda a: np.where(
-                a.any((1, 2), keepdims=True), np.abs(a).max((1, 2), keepdims=True), 1
-            ),
-            x,
-        )
-        v, w = (
-            jax.tree.map(
-                lambda a, s, p=power: (rng.normal(size=a.shape) * s**p).astype(a.dtype), x, sizes
-            )
-            for power in (1.0, -1.0)
-        )
-        try:
-            forward, reverse, scale = _both_ways(sweep, x, v, w)
-        except TypeError as error:
-            if "forward-mode" not in str(error):
-                raise
-            raise Skip("The operator has reverse-mode derivatives only.") from error
-        gaps.append(float(abs(forward - reverse) / (scale or 1)))
+    require_derivatives(context)
+    rng, jacobians = context.rng(), list(sampled_jacobians(context, window_steps(context)).values())
+    if not jacobians[0].products.has_forward_mode():
+        raise Skip("The operator has reverse-mode derivatives only.")
+    gaps = [_transpose_gap(jacobian, rng) for jacobian in jacobians]
     if np.isnan(gaps).any():
         raise Skip("The Jacobian is not finite.")
-    limit = trial.eps**0.5  # half the digits, since a product may cancel heavily
+    limit = context.eps**_CANCELLATION
     return Measurement(max(gaps), limit, f"Forward and reverse mode disagree by {max(gaps):.1e}.")
 
 
-def _inherited(trial: Trial) -> float:
+def _inherited_error(context: CheckContext) -> float:
     """The relative error that an operator whose derivatives pass may hand on to the gradient."""
     misses = [
-        miss for key in trial.operators for miss, _ in operator_mismatches(trial, key).values()
+        miss for key in context.operators for miss, _ in operator_mismatches(context, key).values()
     ]
     return max(
         _GRADIENT_LIMIT,
-        100 * trial.rtol,
-        100 * min(float(np.nanmax(misses, initial=0)), _OPERATOR_LIMIT),
+        _AMPLIFICATION * context.rtol,
+        _AMPLIFICATION * min(float(np.nanmax(misses, initial=0)), _OPERATOR_LIMIT),
     )
 
 
-def _against_differences(trial: Trial) -> tuple[float, float, float]:
+def _against_differences(context: CheckContext) -> tuple[float, float, float]:
     """The implicit derivative's relative miss, the difference's uncertainty, and its step."""
-    terms, slope = implicit_terms(trial), best_slope(STEPS, *ladder(trial))
+    terms, slope = (
+        implicit_terms(context),
+        best_difference(DIFFERENCE_STEPS, *objective_changes(context)),
+    )
     size = max(float(np.linalg.norm(terms)), abs(slope.value))
     return abs(terms.sum() - slope.value) / size, slope.uncertainty / size, slope.step
 
 
-def finite_differences(trial: Trial) -> Measurement:
+def finite_differences(context: CheckContext) -> Measurement:
     """The implicit gradient in `x0`, parameters and coupling matches central differences."""
-    if not np.isfinite(implicit_terms(trial)).all():
+    if not np.isfinite(implicit_terms(context)).all():
         message = "The implicit gradient is not finite: a derivative is not, or I − J is singular."
         return Measurement(math.nan, _GRADIENT_LIMIT, message, cause="nonfinite")
-    miss, doubt, step = _against_differences(trial)
-    if not doubt < _UNDECIDED:
+    miss, uncertainty, step = _against_differences(context)
+    if not uncertainty < _UNDECIDED:
         raise Skip("Differences of the solve settle at no step.")
     return Measurement(
         miss,
-        _inherited(trial) + 3 * doubt,
+        _inherited_error(context) + _UNCERTAINTIES * uncertainty,
         f"The implicit gradient is {percent(miss)} off central differences.",
         note=f"At a relative step of {step:.0e}, chosen by measurement.",
     )
 
 
-def taylor_remainder(trial: Trial) -> Measurement:
+def taylor_remainder(context: CheckContext) -> Measurement:
     """What the gradient leaves unexplained of a change falls with the square of the change."""
-    terms, (above, below, noise) = implicit_terms(trial), ladder(trial)
+    terms, (above, below, noise) = implicit_terms(context), objective_changes(context)
     slope = terms.sum()
-    remainders = (np.abs(above - STEPS * slope) + np.abs(below + STEPS * slope)) / 2
+    remainders = (
+        np.abs(above - DIFFERENCE_STEPS * slope) + np.abs(below + DIFFERENCE_STEPS * slope)
+    ) / 2
     resolved = np.flatnonzero(
-        remainders > 10 * (noise + _inherited(trial) * STEPS * np.linalg.norm(terms))
+        remainders
+        > SAFETY * (noise + _inherited_error(context) * DIFFERENCE_STEPS * np.linalg.norm(terms))
     )
     if len(resolved) < 2:
         raise Skip("The remainder is not finite, or is lost in the solver's tolerance.")
-    steps, remainders = STEPS[resolved], remainders[resolved]
+    steps, remainders = DIFFERENCE_STEPS[resolved], remainders[resolved]
     rate = float((np.diff(np.log(remainders)) / np.diff(np.log(steps)))[-1])
-    miss, doubt, _ = _against_differences(trial)
-    if rate < _TAYLOR_RATE and not miss > _inherited(trial) + 3 * doubt:
+    miss, uncertainty, _ = _against_differences(context)
+    if rate < _TAYLOR_RATE and not miss > _inherited_error(context) + _UNCERTAINTIES * uncertainty:
         raise Skip(
             "The gradient matches differences, but the objective is not smooth enough for a rate."
         )
@@ -157,23 +153,26 @@ def taylor_remainder(trial: Trial) -> Measurement:
     )
 
 
-def _depth(trial: Trial) -> int:
+def _depth(context: CheckContext) -> int:
     """Enough Picard sweeps for the value and its derivative to converge."""
-    rho = float(np.max([each.rho for each in spectra(trial).values()]))
-    if not rho < 1:
+    rho = float(np.max([each.rho for each in spectra(context).values()]))
+    if not rho < CONTRACTION:
         raise Skip(f"Unrolling is not valid past the contraction boundary, and ρ is {rho:.3g}.")
-    used = int((~np.isnan(np.asarray(solution(trial).history))).sum(1).max())
+    used = int((~np.isnan(np.asarray(solution(context).history))).sum(1).max())
     return min(
-        _DEEPEST, 2 * used + 4 + math.ceil(math.log(trial.rtol) / math.log(max(rho, 1e-300)))
+        _DEEPEST,
+        2 * used
+        + _SPARE_SWEEPS
+        + math.ceil(math.log(context.rtol) / math.log(max(rho, sys.float_info.min))),
     )
 
 
-def unrolled_gradient(trial: Trial) -> Measurement:
+def unrolled_gradient(context: CheckContext) -> Measurement:
     """Inside the boundary, the implicit gradient equals the one through Picard sweeps."""
-    implicit, depth = implicit_terms(trial), _depth(trial)
-    if (needed := kept_bytes(trial, twt.UnrolledAdjoint(depth), trial.solver)) > _MOST_BYTES:
+    implicit, depth = implicit_terms(context), _depth(context)
+    if (needed := kept_bytes(context, twt.UnrolledAdjoint(depth), context.solver)) > _MOST_BYTES:
         raise Skip(f"Unrolling {depth} sweeps would keep {needed / 1e9:.1f} GB.")
-    unrolled = derivative_terms(trial, twt.UnrolledAdjoint(depth))
+    unrolled = derivative_terms(context, twt.UnrolledAdjoint(depth))
     if unrolled is None:
         raise Skip(f"Unrolling is not valid, since {depth} Picard sweeps do not converge.")
     if not np.isfinite(implicit).all():
@@ -182,19 +181,25 @@ def unrolled_gradient(trial: Trial) -> Measurement:
     message = (
         f"The implicit gradient is {percent(apart)} off the one through {depth} Picard sweeps."
     )
-    return Measurement(apart, _inherited(trial), message)
+    return Measurement(apart, _inherited_error(context), message)
 
 
-def gradient_memory(trial: Trial) -> Measurement:
+def gradient_memory(context: CheckContext) -> Measurement:
     """What the implicit gradient keeps is flat in the solver's depth; the unrolled one's grows."""
-    objective(trial)  # skips where there is no gradient
+    objective(context)  # skips where there is no gradient
     try:
-        depth = _depth(trial)
+        depth = _depth(context)
     except Skip:
-        depth = 8
-    solvers = trial.solver, dataclasses.replace(trial.solver, max_steps=4 * trial.solver.max_steps)
-    implicit = [kept_bytes(trial, twt.ImplicitAdjoint(), solver) for solver in solvers]
-    unrolled = [kept_bytes(trial, twt.UnrolledAdjoint(n), trial.solver) for n in (depth, 4 * depth)]
+        depth = _NOMINAL_DEPTH
+    solvers = (
+        context.solver,
+        dataclasses.replace(context.solver, max_steps=_DEEPER * context.solver.max_steps),
+    )
+    implicit = [kept_bytes(context, twt.ImplicitAdjoint(), solver) for solver in solvers]
+    unrolled = [
+        kept_bytes(context, twt.UnrolledAdjoint(n), context.solver)
+        for n in (depth, _DEEPER * depth)
+    ]
     text = (
         f"At four times the depth, implicit goes from {implicit[0] / 1e6:.2g} to "
         f"{implicit[1] / 1e6:.2g} MB, and unrolled from {unrolled[0] / 1e6:.3g} to "

@@ -3,65 +3,80 @@
 import numpy as np
 
 import twt
-from twt._operators.conventions import ORDERS
+from twt.internal import CONVENTION_ORDERS
 
-from .._evidence.bench import Bench, Response, is_latent
-from .._evidence.errors import peak, percent, ratio
-from .._evidence.gradients import moved, random_change
-from .._evidence.ideal import ideal, stiffness
-from .._evidence.noise import flatten, precise, precise_with_state
-from .._evidence.tight import ACCURACY
+from .._context import CheckContext, is_latent
+from .._differences import perturbed, random_direction
 from .._finding import Measurement, Skip
-from .._trial import Trial
+from .._norms import peak, percent, ratio
+from .._probes.exact import exact_response, stiffness
+from .._probes.round_off import refinable_probes, refinable_probes_with_state
+from .._probes.windows import ProbeWindows, Response, flatten
+from .._reference.integrator import REFERENCE_ACCURACY
+from .limits import ROUND_OFF, SAFETY
 from .per_type import for_each_type
 
 _CONSISTENT = 1e-4  # relative; a tenth of the smallest fault that we set out to catch
-_ORDER_SLACK = 0.2
-_HALVINGS = 4
+_ORDER_SLACK = 0.2  # how closely a few halvings of the step measure an order
+_HALVINGS = 4  # after which a fourth-order error is near the reference's own
 _ASYMPTOTIC = 0.5  # the step times the fastest rate, below which a method shows its order
 _HARMLESS = 1e-7  # an error this small may be an adaptive operator's tolerance
+_PARAMETER_CHANGE = 0.02  # relative; far above `_CONSISTENT`, and within any field's domain
+_FIRST_REFINEMENT = 3  # a step 64 times shorter, at which the field barely drifts in a window
+_PLATEAU = 2  # an error that changes less with a 16 times shorter step does not come from the step
+_SMALLEST_OUTPUT = 0.01  # of its movement in a window: the scale of an output that starts at zero
+_AMPLITUDE = 0.2  # of the input's range, so that the test wave stays inside it
+_SHORTEST_PERIOD = 16  # steps; a faster wave is outside the asymptotic range of a cubic
+_QUORUM = 1 / 3  # of the probes, which must resolve their error for a median to count
+_SMOOTH_ORDER = 3.3  # RK4 shows about 4 on a smooth stretch, and at most 3 across a kink
+_LEAST_ORDER = 0.5  # an error that falls more slowly is level, as a tolerance is
 
 
-def _rates(probes: Bench, eps: float) -> np.ndarray:
+def _rates(probes: ProbeWindows, eps: float) -> np.ndarray:
     """The true field, the operator's miss of it, the field's drift in the window, and round-off."""
     t0, t1, x0, u = probes.ts[:, 0], probes.ts[:, -1], probes.x0, probes.us[:, 0]
     span = (t1 - t0)[:, None]
     start = probes.equation(t0, x0, u)[0]
     end = probes.equation(t1, x0 + span * probes.equation(t1, x0 + span * start, u)[0], u)[0]
     miss = (probes.run().x1 - x0) / span - start
-    return np.stack([start, miss, end - start, 100 * eps * np.abs(x0) / probes.dt])
+    return np.stack([start, miss, end - start, ROUND_OFF * eps * np.abs(x0) / probes.dt])
 
 
 @for_each_type
-def field(trial: Trial, key: str) -> Measurement:
+def field(context: CheckContext, key: str) -> Measurement:
     """As the step shrinks, the state moves at the field's rate, at any input and parameters."""
-    probes, eps, _ = precise_with_state(trial, key)
-    others = moved(probes.params, random_change(probes.params, trial.rng()), 0.02)
-    trials = [
-        probes.steady(),
-        probes.steady(probes.low),
-        probes.steady(probes.high),
-        probes.steady().but(params=others),
+    probes, eps, _ = refinable_probes_with_state(context, key)
+    others = perturbed(
+        probes.params, random_direction(probes.params, context.rng()), _PARAMETER_CHANGE
+    )
+    variants = [
+        probes.with_constant_input(),
+        probes.with_constant_input(probes.low),
+        probes.with_constant_input(probes.high),
+        probes.with_constant_input().replace(params=others),
     ]
     places = [
         "on the trajectory",
         "at the lowest input that the case reaches",
         "at the highest input that the case reaches",
-        "once the parameters change by 2%",
+        f"once the parameters change by {_PARAMETER_CHANGE:.0%}",
         "in its response to the input",
     ]
     unsettled, before, excess = np.array(True), np.inf, np.zeros(1)
-    for level in range(3, probes.depth + 1, 2):
-        rates = [_rates(each.refined(level), eps) for each in trials]
+    for level in range(_FIRST_REFINEMENT, probes.max_refinement + 1, 2):
+        rates = [_rates(each.refined(level), eps) for each in variants]
         # The difference of two inputs shows a wrong gain, however weak the coupling.
         rates.append(rates[2] - rates[1] * np.array([1, 1, 1, -1])[:, None, None])
         scale, miss, drift, noise = np.array(
             [[peak(part) for part in each] for each in rates]
         ).swapaxes(0, 1)
         # Any consistent scheme misses by no more than the field drifts, and by ever less.
-        unexplained = ratio(np.maximum(miss - 10 * drift - noise, 0), scale)
+        unexplained = ratio(np.maximum(miss - SAFETY * drift - noise, 0), scale)
         excess = np.maximum(
-            excess, np.where(unsettled & (miss > before / 2) & (miss < 2 * before), unexplained, 0)
+            excess,
+            np.where(
+                unsettled & (miss > before / _PLATEAU) & (miss < _PLATEAU * before), unexplained, 0
+            ),
         )
         unsettled = unsettled & (miss > _CONSISTENT * scale) & (miss > noise)
         before = miss
@@ -81,15 +96,18 @@ def field(trial: Trial, key: str) -> Measurement:
 
 
 @for_each_type
-def output(trial: Trial, key: str) -> Measurement:
+def output(context: CheckContext, key: str) -> Measurement:
     """In a very short window, every sample of `ys` is the system's output of `x0`."""
-    probes = precise(trial, key).probes
-    coarse, short = (probes.steady().refined(level) for level in (probes.depth - 2, probes.depth))
+    probes = refinable_probes(context, key).probes
+    coarse, short = (
+        probes.with_constant_input().refined(level)
+        for level in (probes.max_refinement - 2, probes.max_refinement)
+    )
     ys, expected = short.run().ys, short.output(short.ts[:, 0], short.x0)[:, None]
     movement = np.ptp(coarse.run().ys[:, probes.steps // 2 :], axis=1, keepdims=True)
     misses = ratio(
         peak(np.maximum(np.abs(ys - expected) - movement, 0)),
-        peak(expected) + peak(np.ptp(probes.run().ys, axis=1)) / 100,
+        peak(expected) + peak(np.ptp(probes.run().ys, axis=1)) * _SMALLEST_OUTPUT,
     )
     return Measurement(
         misses.max(),
@@ -99,18 +117,18 @@ def output(trial: Trial, key: str) -> Measurement:
     )
 
 
-def _errors(probes: Bench) -> np.ndarray:
+def _errors(probes: ProbeWindows) -> np.ndarray:
     """Each probe's error on one stretch under a smooth input, for each halving of the step."""
-    steps, amplitude = probes.steps, 0.2 * (probes.high - probes.low)
-    base = probes.steady((probes.us[:, 0] + probes.low + probes.high) / 3)
-    frequency = 2 * np.pi / max(steps, 16)
-    exact, errors = ideal(base, wave=(amplitude, frequency)), []
+    steps, amplitude = probes.steps, _AMPLITUDE * (probes.high - probes.low)
+    base = probes.with_constant_input((probes.us[:, 0] + probes.low + probes.high) / 3)
+    frequency = 2 * np.pi / max(steps, _SHORTEST_PERIOD)
+    exact, errors = exact_response(base, wave=(amplitude, frequency)), []
     for halvings in range(_HALVINGS + 1):
         pieces, x, ys = 2**halvings, probes.x0, []
         for piece in range(pieces):
             position = (piece * steps + np.arange(steps + 1)) / pieces
             us = base.us + amplitude * np.sin(frequency * position)[:, None]
-            part, x = base.but(ts=probes.ts[:, :1] + probes.dt * position, x0=x, us=us).run()
+            part, x = base.replace(ts=probes.ts[:, :1] + probes.dt * position, x0=x, us=us).run()
             ys.append(part[:, 1 if piece else 0 :])
         answer = Response(np.concatenate(ys, axis=1)[:, ::pieces], x)
         errors.append(np.abs(flatten(answer, exact) - flatten(exact, exact)).max(1))
@@ -119,25 +137,27 @@ def _errors(probes: Bench) -> np.ndarray:
 
 def _orders(errors: np.ndarray) -> list[float]:
     """The median order of each halving, for as long as the reference resolves the errors."""
-    orders = np.where(errors[1:] > ACCURACY, np.log2(errors[:-1] / errors[1:]), np.nan)
-    enough = np.cumprod(np.isfinite(orders).sum(1) >= max(1, errors.shape[1] / 3)).sum()
+    orders = np.where(errors[1:] > REFERENCE_ACCURACY, np.log2(errors[:-1] / errors[1:]), np.nan)
+    enough = np.cumprod(np.isfinite(orders).sum(1) >= max(1, errors.shape[1] * _QUORUM)).sum()
     return [float(np.nanmedian(row)) for row in orders[:enough]]
 
 
 @for_each_type
-def order(trial: Trial, key: str) -> Measurement:
+def order(context: CheckContext, key: str) -> Measurement:
     """Against tight diffrax, on smooth stretches, the error falls at the declared order."""
-    operator, probes = trial.operators[key], precise(trial, key).probes
-    if is_latent(trial, key) or not isinstance(operator.basis, twt.Samples):
+    operator, probes = context.operators[key], refinable_probes(context, key).probes
+    if is_latent(context, key) or not isinstance(operator.basis, twt.Samples):
         raise Skip("The order is measured over chained windows of samples.")
-    declared = min(operator.order or np.inf, ORDERS[operator.convention])
+    declared = min(operator.order or np.inf, CONVENTION_ORDERS[operator.convention])
     limit = declared - _ORDER_SLACK
-    probes = probes.spaced(probes.dt / max(1, stiffness(trial, key) / _ASYMPTOTIC))
+    probes = probes.with_step(probes.dt / max(1, stiffness(context, key) / _ASYMPTOTIC))
     errors = _errors(probes)
     if min(_orders(errors)[-2:], default=limit) < limit:
         # Where RK4 itself loses order, the system has a kink or a jump.
-        control = _errors(probes.but(operator=twt.RK4()))
-        smooth = ((control[:-1] > 2**3.3 * control[1:]) | (control[1:] < ACCURACY))[1:].all(0)
+        control = _errors(probes.replace(operator=twt.RK4()))
+        smooth = (
+            (control[:-1] > 2**_SMOOTH_ORDER * control[1:]) | (control[1:] < REFERENCE_ACCURACY)
+        )[1:].all(0)
         if not smooth.any():
             raise Skip("The system is smooth on none of the stretches probed.")
         errors = errors[:, smooth]
@@ -152,7 +172,9 @@ def order(trial: Trial, key: str) -> Measurement:
     last = orders[-1]
     if last < limit:
         # Only a steady power law is a lower order. A level error is a tolerance.
-        steady = len(orders) > 1 and abs(last - orders[-2]) < 2 * _ORDER_SLACK and last > 0.5
+        steady = (
+            len(orders) > 1 and abs(last - orders[-2]) < 2 * _ORDER_SLACK and last > _LEAST_ORDER
+        )
         rising = len(orders) > 1 and last + (last - orders[-2]) >= limit
         if not steady or rising or typical[0] < _HARMLESS:
             if max(orders) < limit:

@@ -10,55 +10,42 @@ import jax.numpy as jnp
 import numpy as np
 
 import twt
-from twt._system import groups, is_per_module, is_shared
 
-from .._evidence.bench import bench, respond
-from .._evidence.compiling import on_host
-from .._evidence.errors import error, percent, unit
-from .._evidence.ideal import ideal
-from .._evidence.sampling import leak
-from .._evidence.solves import at_fixed_point, outputs, solution, window_steps
-from .._evidence.spectra import spectra
-from .._evidence.truth import distance, truth
+from .._context import CheckContext, cached, window_steps
+from .._coupled.replay import at_fixed_point
+from .._coupled.solves import outputs, solution
+from .._coupled.spectra import spectra
 from .._finding import Measurement, Skip
-from .._trial import Trial, shared
+from .._norms import channel_scale, percent, worst_channel_error
+from .._probes.exact import exact_response
+from .._probes.sampling import leak
+from .._probes.windows import probe_windows, respond
+from .._reference.horizon import distance
+from .._reference.solution import reference_solution
+from .limits import REFERENCE_NOISE, RESOLVED
 from .per_type import for_each_type
 
 _SAME_EQUATION = 1e-4  # a fingerprint is stored in float32
 _COVERED = 0.05  # of a range's width: the extremes of a finite sample fall short by about so much
 _SWING = 0.01  # of the input, for a difference that stands for the Jacobian
+_NO_RESPONSE = 1.0  # the relative error of an operator that ignores its input
+_NAMED = 3  # excursions in a message; `data` holds them all
 
 
-def _require_learned(trial: Trial, key: str) -> Any:
-    if not trial.operators[key].learned:
+def _require_learned(context: CheckContext, key: str) -> Any:
+    if not context.operators[key].learned:
         raise Skip("The operator is not learned.")
-    return trial.operators[key]
-
-
-def _each_module(trial: Trial, key: str, repeats: int = 1) -> Any:
-    """The parameters with a leading axis of examples on every array."""
-    group = on_host(groups(trial.system)[key])
-
-    def spread(leaf: Any) -> Any:
-        if is_per_module(leaf):
-            return np.concatenate([leaf] * repeats)
-        common = leaf.value if is_shared(leaf) else leaf
-        examples = len(group.x0) * repeats
-        return jax.tree.map(
-            lambda a: np.broadcast_to(a, (examples, *a.shape)) if hasattr(a, "shape") else a, common
-        )
-
-    return jax.tree.map(spread, group.params, is_leaf=is_shared)
+    return context.operators[key]
 
 
 @for_each_type
-def trained_equation(trial: Trial, key: str) -> Measurement:
+def trained_equation(context: CheckContext, key: str) -> Measurement:
     """A surrogate was trained on this system's field and output."""
-    fingerprint = getattr(_require_learned(trial, key), "fingerprint", None)
+    fingerprint = getattr(_require_learned(context, key), "fingerprint", None)
     if fingerprint is None:
         raise Skip("The operator does not record the equation that it was trained on.")
-    params = jax.tree.map(lambda a: a[0] if hasattr(a, "shape") else a, _each_module(trial, key))
-    apart = fingerprint.distance(groups(trial.system)[key].dynamics, params)
+    params = context.modules.groups[key].params_of(0)
+    apart = fingerprint.distance(context.modules.groups[key].dynamics, params)
     by = f"differs by {percent(apart)}" if math.isfinite(apart) else "takes other arguments"
     message = (
         f"The surrogate was trained on another equation: at its training points this one {by}."
@@ -66,25 +53,32 @@ def trained_equation(trial: Trial, key: str) -> Measurement:
     return Measurement(apart, _SAME_EQUATION, message)
 
 
-@shared
-def _seen(trial: Trial, key: str) -> list[tuple[float, np.ndarray, np.ndarray]]:
+@cached
+def _arguments_in_solve(
+    context: CheckContext, key: str
+) -> list[tuple[float, np.ndarray, np.ndarray]]:
     """Each window's start, states and inputs, at the fixed point or else on the true trajectory."""
-    if solution(trial).successful:
-        return [(float(w.ts[0]), w.x0[key], w.us[key]) for w in at_fixed_point(trial)]
-    exact, steps = truth(trial), window_steps(trial)
+    if solution(context).successful:
+        return [(float(w.ts[0]), w.x0[key], w.us[key]) for w in at_fixed_point(context)]
+    exact, steps = reference_solution(context), window_steps(context)
     starts = range(0, len(exact.ts) - 1, steps)
     return [(exact.ts[n], exact.xs[key][:, n], exact.us[key][:, n : n + steps + 1]) for n in starts]
 
 
 @for_each_type
-def coverage(trial: Trial, key: str) -> Measurement:
+def coverage(context: CheckContext, key: str) -> Measurement:
     """Parameters, states and inputs at the fixed point lie within the training data's ranges."""
-    covered = _require_learned(trial, key).coverage
+    covered = _require_learned(context, key).coverage
     if covered is None:
         raise Skip("The operator declares no `coverage`.")
-    windows = [each for each in _seen(trial, key) if each[2].shape == _seen(trial, key)[0][2].shape]
+    windows = [
+        each
+        for each in _arguments_in_solve(context, key)
+        if each[2].shape == _arguments_in_solve(context, key)[0][2].shape
+    ]
     starts, x0, us = zip(*windows, strict=True)
-    params, starts = _each_module(trial, key, len(windows)), np.repeat(starts, len(x0[0]))
+    modules = np.tile(np.arange(len(x0[0])), len(windows))
+    params, starts = context.modules.groups[key].params_of(modules), np.repeat(starts, len(x0[0]))
     found = covered.excursions(np.concatenate(x0), np.concatenate(us), params, starts)
     found.sort(key=lambda each: -each.excess)
     sentences = [
@@ -93,16 +87,16 @@ def coverage(trial: Trial, key: str) -> Measurement:
         for name, trained, seen, excess in found
         if excess > 0
     ]
-    text, data = " ".join(sentences[:3]), {"excursions": [each._asdict() for each in found]}
+    text, data = " ".join(sentences[:_NAMED]), {"excursions": [each._asdict() for each in found]}
     return Measurement(found[0].excess, _COVERED, text, note=text, data=data)
 
 
 @for_each_type
-def isolated_error(trial: Trial, key: str) -> Measurement:
+def isolated_error(context: CheckContext, key: str) -> Measurement:
     """Alone, on its inputs at the fixed point, a learned operator is within the tolerance."""
-    _require_learned(trial, key)
-    probes, seen = bench(trial, key), _seen(trial, key)
-    # The bench's own modules and windows, but with what the fixed point feeds them.
+    _require_learned(context, key)
+    probes, seen = probe_windows(context, key), _arguments_in_solve(context, key)
+    # The probes' own modules and windows, but with what the fixed point feeds them.
     steps, starts = probes.steps, np.array([start for start, _, _ in seen])
     windows = [seen[np.abs(starts - t).argmin()] for t in probes.ts[:, 0]]
     if all(us.shape[1] == steps + 1 for _, _, us in windows):
@@ -110,35 +104,43 @@ def isolated_error(trial: Trial, key: str) -> Measurement:
             np.array([w[part][m] for w, m in zip(windows, probes.modules, strict=True)], float)
             for part in (1, 2)
         )
-        probes = probes.but(x0=x0, us=us)
-    alone = error(probes.run().ys, ideal(probes).ys)
+        probes = probes.replace(x0=x0, us=us)
+    alone = worst_channel_error(probes.run().ys, exact_response(probes).ys)
     note, data = "", {}
-    if solution(trial).successful and alone > 0:
-        data = {"amplification": distance(trial, outputs(trial), truth(trial).ys) / alone}
+    if solution(context).successful and alone > 0:
+        data = {
+            "amplification": distance(context, outputs(context), reference_solution(context).ys)
+            / alone
+        }
         note = f"Coupling and the chain of windows amplify it {data['amplification']:.3g}-fold."
     message = (
         f"Over one window, in isolation, the operator is already off by {percent(alone)}. {note}"
     )
-    return Measurement(alone, trial.case.tolerance, message.strip(), note=note, data=data)
+    return Measurement(alone, context.case.tolerance, message.strip(), note=note, data=data)
 
 
 @for_each_type
-def composability(trial: Trial, key: str) -> Measurement:
+def composability(context: CheckContext, key: str) -> Measurement:
     """A learned response to a change of the input is nearer the exact one than none is."""
-    operator, probes = _require_learned(trial, key), bench(trial, key)
-    pair = [probes.but(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
-    own, exact = pair[0].run().ys - pair[1].run().ys, ideal(pair[0]).ys - ideal(pair[1]).ys
-    if not np.abs(exact / unit(probes.run().ys)).max() > 1e4 * max(trial.eps, 1e-11):
+    operator, probes = _require_learned(context, key), probe_windows(context, key)
+    pair = [probes.replace(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
+    own, exact = (
+        pair[0].run().ys - pair[1].run().ys,
+        exact_response(pair[0]).ys - exact_response(pair[1]).ys,
+    )
+    if not np.abs(exact / channel_scale(probes.run().ys)).max() > RESOLVED * max(
+        context.eps, REFERENCE_NOISE
+    ):
         raise Skip("The inputs have no measurable effect on the outputs.")
-    apart, data = error(own, exact), {"leak": leak(trial, key, operator.convention)}
+    apart, data = worst_channel_error(own, exact), {"leak": leak(context, key, operator.convention)}
     note = f"{percent(data['leak'])} of its response precedes the input."
     try:
-        data["rho"] = max(each.rho for each in spectra(trial).values())
+        data["rho"] = max(each.rho for each in spectra(context).values())
         note += f" ρ is {data['rho']:.3g}, and Picard's boundary is 1."
     except Skip:
         pass
     message = f"Its response to a change of the input is off by {percent(apart)}. {note}"
-    return Measurement(apart, 1.0, message, note=note, data=data)
+    return Measurement(apart, _NO_RESPONSE, message, note=note, data=data)
 
 
 def _held_arrays(fn: Any) -> list[str]:
@@ -155,16 +157,16 @@ def _held_arrays(fn: Any) -> list[str]:
 
 
 @for_each_type
-def closed_over_values(trial: Trial, key: str) -> Measurement:
+def closed_over_values(context: CheckContext, key: str) -> Measurement:
     """The field closes over no arrays, in which a surrogate would have no derivative."""
-    operator, probes, calls = _require_learned(trial, key), bench(trial, key), []
-    dynamics = groups(trial.system)[key].dynamics
+    operator, probes, calls = _require_learned(context, key), probe_windows(context, key), []
+    dynamics = context.modules.groups[key].dynamics
 
     def field(*args: Any) -> Any:
         calls.append(None)
         return dynamics.field(*args)
 
-    group, ts, us = probes.but(dynamics=twt.Dynamics(field, dynamics.output)).arguments()
+    group, ts, us = probes.replace(dynamics=twt.Dynamics(field, dynamics.output)).arguments()
     jax.eval_shape(lambda: respond(operator, group, jnp.asarray(ts), jnp.asarray(us)))
     if calls:
         raise Skip("The operator calls the field.")

@@ -4,27 +4,27 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from twt._system import ONLY
-
+from .._context import CheckContext
 from .._finding import Measurement, Skip
-from .._trial import Trial
 
 
-def for_each_type(measure: Callable[[Trial, str], Measurement]) -> Callable[[Trial], Measurement]:
+def for_each_type(
+    measure: Callable[[CheckContext, str], Measurement],
+) -> Callable[[CheckContext], Measurement]:
     """Report the worst module type, and skip only if every type does."""
 
     @functools.wraps(measure)
-    def check(trial: Trial) -> Measurement:
+    def check(context: CheckContext) -> Measurement:
         found, reasons = {}, []
-        for key in trial.operators:
+        for key in context.operators:
             try:
-                found[key] = measure(trial, key)
+                found[key] = measure(context, key)
             except Skip as reason:
                 reasons.append(reason)
         if not found:
             raise reasons[0]
         key = max(found, key=lambda key: _severity(found[key]))
-        named = f"Module type {key!r}: " * (key != ONLY)
+        named = f"Module type {key!r}: " * isinstance(context.system.dynamics, dict)
         worst = found[key]
         return dataclasses.replace(
             worst, message=named + worst.message, note=worst.note and named + worst.note

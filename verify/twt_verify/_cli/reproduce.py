@@ -4,9 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from .._files import require_writable
 from .._paper import TITLES
 from ._errors import UsageError
+from ._files import require_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

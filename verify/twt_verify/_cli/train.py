@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._errors import UsageError
+from ._files import require_writable
 
 if TYPE_CHECKING:
     import twt
@@ -71,8 +72,6 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 def run(args: argparse.Namespace) -> int:
     import twt
 
-    from .._files import require_writable
-
     checkpoint = args.checkpoint or Path(f"{args.out}.checkpoint")
     if checkpoint.resolve() == args.out.resolve():
         raise UsageError("--checkpoint and --out must be different files.")
@@ -113,7 +112,7 @@ def _problem(
     import equinox as eqx
 
     import twt
-    from twt.systems._surrogates import SHIPPED
+    from twt.internal import SHIPPED
 
     from ._targets import load_cases
 

@@ -5,15 +5,15 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._files import require_writable
 from . import _ahead, _selection
 from ._errors import UsageError
+from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
 
 if TYPE_CHECKING:
+    from .._context import CheckContext
     from .._registry import Check
     from .._report import Report
-    from .._trial import Trial
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,17 +39,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from twt.learn._atomic import write_atomically
+    from twt.internal import write_atomically
 
     from .._render import terminal
-    from .._report import to_json
+    from .._render.json import to_json
 
     _check_outputs(args)
     plan, console, reports = _plan(args), terminal.console(), []
     # Users' code stays in this process, since it may keep state or register checks.
     with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
-        for trial, selected in plan:
-            reports.append(_examine(trial, selected, ahead))
+        for context, selected in plan:
+            reports.append(_check_case(context, selected, ahead))
             terminal.show(console, reports[-1])
     if len(reports) > 1:
         terminal.summarise(console, reports)
@@ -62,19 +62,19 @@ def run(args: argparse.Namespace) -> int:
     return 0 if all(report.passed for report in reports) else 1
 
 
-def _examine(trial: "Trial", selected: "list[Check]", ahead: Any) -> "Report":
+def _check_case(context: "CheckContext", selected: "list[Check]", ahead: Any) -> "Report":
     from .. import _registry
     from .._render import terminal
     from .._report import Report
 
-    name = trial.case.name
+    name = context.case.name
     running = terminal.progress(selected, lambda check: f"{name}: {check.name}")
     if ahead and name == _ahead.SLOWEST:
         findings = [ahead.get()[index] for index, _ in enumerate(running)]
     else:
-        findings = [_registry.run(trial, check) for check in running]
-    trial.evidence.clear()
-    return Report(name, findings, trial.scope)
+        findings = [_registry.run(context, check) for check in running]
+    context.evidence.clear()
+    return Report(name=name, findings=findings, scope=context.scope)
 
 
 def _check_outputs(args: argparse.Namespace) -> None:
@@ -91,10 +91,10 @@ def _check_outputs(args: argparse.Namespace) -> None:
         taken.add(Path(path).resolve())
 
 
-def _plan(args: argparse.Namespace) -> "list[tuple[Trial, list[Check]]]":
+def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     """Everything that can be wrong with the call is found here, before the long work."""
+    from .._context import CheckContext, TooLargeError
     from .._registry import checks
-    from .._trial import TooLargeError, Trial
 
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")
@@ -102,7 +102,7 @@ def _plan(args: argparse.Namespace) -> "list[tuple[Trial, list[Check]]]":
     for case in [case for target in args.targets or BUILT_IN for case in load_cases(target)]:
         if selected := [check for check in checks() if matches(f"{case.name}-{check.name}")]:
             try:
-                plan.append((Trial(case, args.seed), selected))
+                plan.append((CheckContext(case, args.seed), selected))
             except TooLargeError as error:
                 raise UsageError(str(error)) from None
     if not plan:

@@ -6,10 +6,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from twt.learn._atomic import write_atomically
+from twt.internal import write_atomically
 
+from .._environment import environment
 from .._render.html import render
-from .._report import environment, strict
+from .._render.json import json_types
 from . import TITLES, experiments, figures
 from .claims import judge
 from .published import PAPER
@@ -24,7 +25,7 @@ Entries = dict[str, dict[str, Any]]
 def measure(name: str, quick: bool) -> dict[str, Any]:
     """Run one experiment, and judge its claims on the data as they will be stored."""
     experiment, start = experiments.load(name), time.monotonic()
-    data = strict(experiment.run(experiment.QUICK if quick else experiment.FULL))
+    data = json_types(experiment.run(experiment.QUICK if quick else experiment.FULL))
     return {
         "quick": quick,
         "seconds": round(time.monotonic() - start, 1),

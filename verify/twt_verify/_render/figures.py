@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._report import Report
+from .summary import ReportLike
 from .words import printable
 
 Data = Mapping[str, Any]
@@ -17,14 +17,16 @@ Data = Mapping[str, Any]
 def _trajectories(axes: Axes, data: Data) -> None:
     shown = data["trajectories"]
     for key, solved in shown["solved"].items():
-        for module, (ours, truth) in enumerate(zip(solved, shown["reference"][key], strict=True)):
+        for module, (ours, reference_solution) in enumerate(
+            zip(solved, shown["reference"][key], strict=True)
+        ):
             axes.plot(
                 shown["ts"],
                 ours,
                 linewidth=2,
                 label=f"module {printable(key):.20} {module}".replace("  ", " "),
             )
-            axes.plot(shown["ts"], truth, "k:", linewidth=1)
+            axes.plot(shown["ts"], reference_solution, "k:", linewidth=1)
     axes.plot([], [], "k:", linewidth=1, label="reference")
     axes.set(xlabel="t", ylabel="first output")
 
@@ -86,7 +88,7 @@ _PLOTS: list[tuple[str, str, Callable[[Axes, Data], None]]] = [
 ]
 
 
-def plots(report: Report) -> Iterator[tuple[str, bytes]]:
+def plots(report: ReportLike) -> Iterator[tuple[str, bytes]]:
     """The title and the SVG of each plot for which the report has data."""
     data = {finding.name: finding.data for finding in report.findings}
     for name, title, draw in _PLOTS:

@@ -6,9 +6,10 @@ from typing import Any
 
 import jinja2
 
-from .._report import Report, environment, failures, verdict
+from .._environment import environment
 from . import words
 from .figures import plots
+from .summary import ReportLike, failures, verdict
 
 
 def render(template: str, **values: Any) -> str:
@@ -30,10 +31,10 @@ def render(template: str, **values: Any) -> str:
     return pages.get_template(template).render(**values)
 
 
-def page(reports: Sequence[Report]) -> str:
+def page(reports: Sequence[ReportLike]) -> str:
     return render("page.html", reports=reports, environment=environment())
 
 
-def embedded(report: Report) -> str:
+def embedded(report: ReportLike) -> str:
     """A fragment for a notebook, whose styles stay within it."""
     return render("embedded.html", report=report)

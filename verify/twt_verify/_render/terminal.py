@@ -11,10 +11,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from .._evidence.errors import percent
+from .._norms import percent
 from .._registry import Check
-from .._report import Report, failures, verdict
 from . import words
+from .summary import ReportLike, failures, verdict
 
 Item = TypeVar("Item")
 
@@ -52,7 +52,7 @@ def progress(items: Sequence[Item], describe: Callable[[Item], str]) -> Iterator
             bar.advance(task)
 
 
-def _headline(report: Report) -> Text:
+def _headline(report: ReportLike) -> Text:
     return _text(f"{report.name}: {verdict(report)}", "bold green" if report.passed else "bold red")
 
 
@@ -65,7 +65,7 @@ def _table(*headings: str) -> Table:
     return table
 
 
-def show(out: Console, report: Report) -> None:
+def show(out: Console, report: ReportLike) -> None:
     """The verdict with its root cause, the table, the budget, and then every failure."""
     failed = failures(report)
     out.print(_headline(report))
@@ -96,7 +96,7 @@ def show(out: Console, report: Report) -> None:
         out.print(_text(f"Remedy: {each.remedy}\n" if each.remedy else ""))
 
 
-def summarise(out: Console, reports: Sequence[Report]) -> None:
+def summarise(out: Console, reports: Sequence[ReportLike]) -> None:
     for report in reports:
         out.print(_headline(report))
 

@@ -103,6 +103,6 @@ def power_estimate(network: Network, iterations: int) -> Record:
 
 
 def exact_spectrum(network: Network) -> Record:
-    truth = twt.integrate(network.system, GRID, convention="start").ys
-    found = twt.spectrum(network.system, GRID, twt.RK4("start"), window=GRID.steps, at=truth)
+    reference = twt.integrate(network.system, GRID, convention="start").ys
+    found = twt.spectrum(network.system, GRID, twt.RK4("start"), window=GRID.steps, at=reference)
     return {"rho": found.rho, "gain": found.gain, "causal": found.causal}

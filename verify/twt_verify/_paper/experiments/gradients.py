@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 import twt
 
-from .measures import CAPPED_NEWTON, Data, Record, effort, relative_error
+from ..._measures import planned_bytes, relative_error
+from .measures import CAPPED_NEWTON, Data, Record, effort
 from .oscillators import GRID, WHOLE
 from .ring import on_ring
 
 _WEAK = 0.1
-_LADDER = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_WEIGHTS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _CLEARLY_PAST = 1.1  # a radius at which 160 sweeps grow an error by four million
 _DIFFERENCED = 6  # weights, each of which costs two solves
 _STEP = 1e-5  # balances the truncation error against the solver's tolerance of 1e-10
@@ -59,8 +60,10 @@ def compare(modules: int, weight: float, depth: int) -> Record:
         (value, nearby), _ = _evaluate("implicit", depth, weights, solution.ys)
         return float(value) if nearby.successful else math.nan
 
-    nudges = _STEP * np.eye(modules)[:_DIFFERENCED]
-    differences = [(objective(weights + h) - objective(weights - h)) / (2 * _STEP) for h in nudges]
+    perturbations = _STEP * np.eye(modules)[:_DIFFERENCED]
+    differences = [
+        (objective(weights + h) - objective(weights - h)) / (2 * _STEP) for h in perturbations
+    ]
     lengths = jnp.linalg.norm(implicit) * jnp.linalg.norm(unrolled)
     return effort(solution) | {
         "modules": modules,
@@ -74,8 +77,8 @@ def compare(modules: int, weight: float, depth: int) -> Record:
 
 
 def past_the_boundary(modules: int, depth: int) -> float | None:
-    """The first weight of the ladder at which Newton finds a fixed point that repels Picard."""
-    for weight in _LADDER:
+    """The first of `_WEIGHTS` at which Newton finds a fixed point that repels Picard."""
+    for weight in _WEIGHTS:
         weights = np.full(modules, weight)
         if _radius(weights, _evaluate("implicit", depth, weights)[0][1]) > _CLEARLY_PAST:
             return weight
@@ -84,9 +87,7 @@ def past_the_boundary(modules: int, depth: int) -> float | None:
 
 def memory(modules: int, adjoint: str, depth: int) -> int:
     """The bytes that the compiler sets aside for one gradient, the network's weights included."""
-    use = _compiled(modules, adjoint, depth).memory_analysis()
-    held = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-    return held - use.alias_size_in_bytes
+    return planned_bytes(_compiled(modules, adjoint, depth))
 
 
 def _ring(weights: Any) -> twt.System:
@@ -99,12 +100,12 @@ def _radius(weights: np.ndarray, solution: twt.Solution) -> float:
     return twt.spectrum(_ring(weights), GRID, twt.systems.surrogate(WHOLE), at=solution.ys).rho
 
 
-def _silence(modules: int) -> np.ndarray:
+def _zero_waveforms(modules: int) -> np.ndarray:
     return np.zeros((modules, GRID.steps + 1, 1))
 
 
 def _evaluate(adjoint: str, depth: int, weights: np.ndarray, guess: Any = None) -> Any:
-    guess = _silence(len(weights)) if guess is None else guess
+    guess = _zero_waveforms(len(weights)) if guess is None else guess
     return _compiled(len(weights), adjoint, depth)(weights, twt.systems.surrogate(WHOLE), guess)
 
 
@@ -122,5 +123,5 @@ def _compiled(modules: int, adjoint: str, depth: int) -> Any:
         return jnp.mean(solution.ys**2), solution
 
     gradient = jax.jit(jax.value_and_grad(objective, has_aux=True))
-    arguments = np.zeros(modules), twt.systems.surrogate(WHOLE), _silence(modules)
+    arguments = np.zeros(modules), twt.systems.surrogate(WHOLE), _zero_waveforms(modules)
     return gradient.lower(*arguments).compile()

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import twt
-from twt.learn._train import measure_held_out
-from twt.systems._surrogates import SHIPPED
+from twt.internal import SHIPPED, measure_held_out
 
 from .measures import Data, Record
 

@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 import twt
 
-from .measures import Data, Record, relative_error
+from ..._measures import relative_error
+from .measures import Data, Record
 from .oscillators import GRID, WHOLE, WINDOWED
 from .ring import on_ring
 
@@ -43,8 +44,8 @@ def run(plan: Plan) -> Data:
 
 def recover(surrogate: str, adjoint: str, seed: int) -> Record:
     oscillators = twt.systems.van_der_pol(_MODULES, seed=seed)
-    truth = np.random.default_rng([seed, 1]).uniform(*_TRUE_WEIGHTS, _MODULES)
-    observed = twt.integrate(on_ring(oscillators, jnp.asarray(truth)), GRID).ys
+    reference = np.random.default_rng([seed, 1]).uniform(*_TRUE_WEIGHTS, _MODULES)
+    observed = twt.integrate(on_ring(oscillators, jnp.asarray(reference)), GRID).ys
     problem = oscillators, observed, twt.systems.surrogate(surrogate), _ADJOINTS[adjoint]
 
     def misfit(weights: np.ndarray, horizon: float) -> tuple[float, np.ndarray]:
@@ -60,8 +61,8 @@ def recover(surrogate: str, adjoint: str, seed: int) -> Record:
         "adjoint": adjoint,
         "seed": seed,
         "weights": weights,
-        "error_before": relative_error(start, truth),
-        "error": relative_error(weights, truth),
+        "error_before": relative_error(start, reference),
+        "error": relative_error(weights, reference),
         "output_before": math.sqrt(misfit(start, GRID.t1)[0]),
         "output": math.sqrt(misfit(weights, GRID.t1)[0]),
     }

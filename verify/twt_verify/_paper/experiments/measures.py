@@ -3,22 +3,17 @@
 import math
 from typing import Any
 
-import numpy as np
 from jaxtyping import ArrayLike
 
 import twt
+
+from ..._measures import relative_error
 
 Record = dict[str, Any]
 Data = dict[str, list[Record]]
 
 # A solve that will not converge would otherwise spend 20,000 sweeps, as much as 200 that do.
 CAPPED_NEWTON = twt.Newton(max_steps=30, linear_solver=twt.GMRES(restart=60, max_steps=60))
-
-
-def relative_error(found: ArrayLike, truth: ArrayLike) -> float:
-    """`‖found − truth‖₂ / ‖truth‖₂`."""
-    with np.errstate(over="ignore", invalid="ignore"):  # a diverged result is a finding
-        return float(np.linalg.norm(np.subtract(found, truth)) / np.linalg.norm(truth))
 
 
 def effort(solution: twt.Solution) -> Record:
@@ -30,7 +25,7 @@ def effort(solution: twt.Solution) -> Record:
     }
 
 
-def outcome(solution: twt.Solution, truth: ArrayLike) -> Record:
+def outcome(solution: twt.Solution, reference: ArrayLike) -> Record:
     """The effort and the error. A solve that did not converge has no error."""
-    error = relative_error(solution.ys, truth) if solution.successful else math.nan
+    error = relative_error(solution.ys, reference) if solution.successful else math.nan
     return effort(solution) | {"error": error}

@@ -7,7 +7,8 @@ import numpy as np
 
 import twt
 
-from .measures import Data, Record, effort, relative_error
+from ..._measures import relative_error
+from .measures import Data, Record, effort
 
 _GRID = twt.Grid(t1=100.0, steps=1000)
 _SUBSTEPS = 4  # RK4 is unstable on this grid without them
@@ -28,17 +29,17 @@ def run(plan: Plan) -> Data:
 
 def measure(recurrence: float) -> Record:
     system = twt.systems.hodgkin_huxley(recurrence)
-    truth = _activity(twt.integrate(system, _GRID, substeps=_SUBSTEPS))
+    reference = _activity(twt.integrate(system, _GRID, substeps=_SUBSTEPS))
     exact = twt.RK4(substeps=_SUBSTEPS)
     solutions = {
         "feedforward": _learned(twt.systems.hodgkin_huxley(0.0)),
         "learned": _learned(system),
         "exact": twt.solve(system, _GRID, exact, window=_GRID.steps, throw=False),
     }
-    record = {"recurrence": recurrence, "true_activity": truth.mean()}
+    record = {"recurrence": recurrence, "true_activity": reference.mean()}
     for name, solution in solutions.items():
         found = _activity(solution)
-        record |= {name: relative_error(found, truth), f"{name}_activity": found.mean()}
+        record |= {name: relative_error(found, reference), f"{name}_activity": found.mean()}
     return record | effort(solutions["learned"])
 
 

@@ -2,7 +2,8 @@
 
 import twt
 
-from .measures import Data, Record, outcome, relative_error
+from ..._measures import relative_error
+from .measures import Data, Record, outcome
 from .oscillators import (
     ALL_CELLS,
     FEW_CELLS,
@@ -25,10 +26,10 @@ def run(plan: Cells) -> Data:
 
 
 def measure(network: Network, surrogate: str) -> Record:
-    truth = twt.integrate(network.system, GRID).ys
+    reference = twt.integrate(network.system, GRID).ys
     uncoupled = learned_solution(network._replace(coupling=0.0), surrogate)
     return (
         network._asdict()
-        | outcome(learned_solution(network, surrogate), truth)
-        | {"feedforward": relative_error(uncoupled.ys, truth)}
+        | outcome(learned_solution(network, surrogate), reference)
+        | {"feedforward": relative_error(uncoupled.ys, reference)}
     )

@@ -7,7 +7,8 @@ import jax
 
 import twt
 
-from .measures import Data, Record, effort, outcome, relative_error
+from ..._measures import relative_error
+from .measures import Data, Record, effort, outcome
 from .oscillators import ALL_CELLS, FEW_CELLS, GRID, Cells, Network
 
 _RTOL = 1e-12  # Table 1's residuals are of this order
@@ -40,13 +41,13 @@ def run(plan: Plan) -> Data:
 
 
 def compare_conventions(network: Network) -> Record:
-    truth = _reference(network)
+    reference = _reference(network)
     return {
         "coupling": network.coupling,
-        "feedforward": relative_error(_reference(network._replace(coupling=0.0)), truth),
+        "feedforward": relative_error(_reference(network._replace(coupling=0.0)), reference),
         # At the default tolerance: under "end", amplified round-off can stall it above 1e-12.
-        "mismatched": outcome(_relax(network, "end", twt.Picard()), truth)["error"],
-    } | outcome(_relax(network, "start", _PICARD), truth)
+        "mismatched": outcome(_relax(network, "end", twt.Picard()), reference)["error"],
+    } | outcome(_relax(network, "start", _PICARD), reference)
 
 
 def cost(network: Network, solver: twt.Picard | twt.Newton) -> Record:

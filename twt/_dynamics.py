@@ -1,0 +1,28 @@
+"""The equations of one module type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+
+def _whole_state(t: Array, x: Array, params: PyTree) -> Array:
+    return x
+
+
+class Dynamics(eqx.Module):
+    """One module: `x' = field(t, x, u, params)` and `y = output(t, x, params)`.
+
+    `x`, `u` and `y` are vectors. The output defaults to the whole state.
+    """
+
+    field: Callable[..., Any]
+    output: Callable[..., Any]
+
+    def __init__(self, field: Callable[..., Any], output: Callable[..., Any] | None = None) -> None:
+        self.field = field
+        self.output = _whole_state if output is None else output
+        for name, fn in (("field", self.field), ("output", self.output)):
+            if not callable(fn):
+                raise TypeError(f"`{name}` must be a function, got {fn!r:.80}.")

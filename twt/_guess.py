@@ -1,0 +1,52 @@
+"""A window's first iterate: given by the user, or extrapolated from the window before."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._arrays import as_floats
+from ._axes import Waveforms
+from ._grid import Grid
+from ._modules import Modules, label
+from ._operators.conventions import differences
+from ._sweep import Sweep
+
+_TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third more sweeps
+
+
+def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
+    """`value`, which a user passed in the form of `sol.ys`."""
+    waveforms = {}
+    for key, start in jax.eval_shape(lambda: sweep.outputs_at_start()).items():
+        leaf = as_floats(Modules(sweep.system).by_type(value, name)[key], label(name, key))
+        expected = (start.shape[0], grid.steps + 1, start.shape[2])
+        if leaf.shape != expected:
+            raise ValueError(
+                f"`{label(name, key)}` must have shape (modules, steps + 1, outputs) = {expected}, "
+                f"got {leaf.shape}."
+            )
+        waveforms[key] = leaf.astype(start.dtype)
+    return waveforms
+
+
+def extrapolate(previous: Float[Array, "channels samples modules"], points: int) -> Array:
+    """Continue the waveforms `previous` to `points` samples from their last.
+
+    Newton's backward series is summed up to its smallest term, so the degree is high for smooth
+    waveforms and low for spikes, noise or a long window.
+    """
+    steps = previous.shape[1] - 1
+    spacing, terms = max(1, steps // 10), min(_TERMS, steps)
+    nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
+    guess, *changes = differences(nodes)
+    ahead = np.arange(points)[:, None] / spacing
+    binomials = np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)
+    weights = jnp.asarray(binomials, previous.dtype)
+    sizes = weights[-1] * jnp.abs(jnp.concatenate(changes, 1)).sum(2)
+    smallest = jnp.argmin(sizes, axis=1)[:, None, None]
+    for n, change in enumerate(changes):
+        guess += jnp.where(n < smallest, weights[:, n, None], 0) * change
+    return guess

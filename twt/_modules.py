@@ -1,0 +1,82 @@
+"""A system's modules, grouped by type."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ._arrays import cast
+from ._group import ModuleGroup
+
+SINGLE_TYPE = ""  # the key of the module type in a system that has only one
+
+
+class _SystemFields(Protocol):
+    dynamics: Any
+    x0: Any
+    params: PyTree
+    coupling: Callable[..., Any]
+
+
+def label(name: str, key: str) -> str:
+    """How a message spells the part of argument `name` that belongs to one module type."""
+    return name if key == SINGLE_TYPE else f"{name}[{key!r}]"
+
+
+class Modules:
+    """A view of a system in which everything is a dict by module type, even if there is one."""
+
+    def __init__(self, system: _SystemFields) -> None:
+        self._system = system
+
+    def by_type(self, value: Any, name: str = "value") -> dict[str, Any]:
+        """`value`, which is in the user's form, as a dict. Messages call it `name`."""
+        if not isinstance(self._system.dynamics, dict):
+            return {SINGLE_TYPE: value}
+        keys = sorted(self._system.dynamics)
+        if not keys:
+            raise ValueError("`dynamics` must hold at least one module type, got an empty dict.")
+        if not isinstance(value, dict) or set(value) != set(keys):
+            came = f"keys {list(value)}" if isinstance(value, dict) else type(value).__name__
+            raise ValueError(
+                f"`{name}` must be a dict with the keys {keys} of `dynamics`, got {came}."
+            )
+        return {key: value[key] for key in keys}
+
+    def as_given(self, values: dict[str, Any]) -> Any:
+        """The inverse of `by_type`."""
+        return values if isinstance(self._system.dynamics, dict) else values[SINGLE_TYPE]
+
+    @property
+    def dtype(self) -> Any:
+        """The precision of a solve."""
+        return jnp.result_type(*jax.tree.leaves(self._system.x0))
+
+    @property
+    def groups(self) -> dict[str, ModuleGroup]:
+        """The modules of each type, in `dtype`."""
+        dynamics, x0, params = (
+            self.by_type(getattr(self._system, name), name) for name in ("dynamics", "x0", "params")
+        )
+        return {
+            key: cast(
+                ModuleGroup(dynamics=dynamics[key], x0=x0[key], params=params[key]), self.dtype
+            )
+            for key in dynamics
+        }
+
+    def couple(self, t: Array, ys: dict[str, Array]) -> dict[str, Array]:
+        """The inputs of all modules at one instant."""
+        coupling = cast(self._system.coupling, self.dtype)
+        us = self.by_type(coupling(t, self.as_given(ys)), "coupling(t, ys)")
+        for key, u in us.items():
+            if not eqx.is_array(u) or u.ndim != 2 or len(u) != len(ys[key]):
+                raise ValueError(
+                    f"`{label('coupling(t, ys)', key)}` must be an array of shape ({len(ys[key])}, "
+                    "inputs), one row for each module, got "
+                    f"{getattr(u, 'shape', type(u).__name__)}."
+                )
+        return {key: jnp.asarray(u, self.dtype) for key, u in us.items()}

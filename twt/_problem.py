@@ -1,0 +1,63 @@
+from typing import Any
+
+import equinox as eqx
+
+from ._arguments import check_count
+from ._grid import Grid
+from ._modules import Modules, label
+from ._operators.base import AbstractOperator, check_operator
+from ._solvers.base import AbstractSolver
+from ._solvers.newton import Newton
+from ._solvers.picard import Picard
+from ._sweep import Sweep
+from ._system import System, check_problem
+from ._windows import first_window
+
+
+class Problem(eqx.Module):
+    """The arguments that define a solve, checked and with their defaults filled in."""
+
+    system: System
+    grid: Grid
+    operators: dict[str, AbstractOperator]
+    solver: AbstractSolver
+    window: int | None
+
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        operator: Any,
+        *,
+        solver: AbstractSolver | None = None,
+        window: int | None = None,
+    ) -> None:
+        check_problem(system, grid)
+        self.system, self.grid = system, grid
+        self.operators = _operators_by_type(system, grid, operator)
+        if not isinstance(solver, AbstractSolver | None):
+            raise TypeError(f"`solver` must be a solver such as twt.Picard(), got {solver!r:.80}.")
+        self.solver = (Newton() if self.learned else Picard()) if solver is None else solver
+        self.window = None if window is None else check_count(window, "window")
+
+    @property
+    def learned(self) -> bool:
+        """Whether any operator is learned."""
+        return any(operator.learned for operator in self.operators.values())
+
+    def first_sweep(self) -> Sweep:
+        """The sweep over the first window. It traces the user's functions, and checks them."""
+        return first_window(self.system, self.grid, self.operators, self.window)
+
+
+def _operators_by_type(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
+    modules = Modules(system)
+    operators: dict[str, Any]
+    if isinstance(operator, dict):
+        operators = modules.by_type(operator, "operator")
+    else:
+        operators = dict.fromkeys(modules.by_type(system.dynamics), operator)
+    for key, member in operators.items():
+        check_operator(member, label("operator", key))
+        member.check_grid(grid)
+    return operators

@@ -1,0 +1,35 @@
+"""What the harness, the benchmarks and a new solver need beyond the public names.
+
+These names are outside the compatibility promise: any release may change them.
+"""
+
+from ._arguments import check_count
+from ._arrays import cast
+from ._group import ModuleGroup
+from ._modules import Modules
+from ._operators.conventions import CONVENTION_ORDERS
+from ._problem import Problem
+from ._solvers.base import AbstractSolver, Proposal
+from ._solvers.linear import NoDerivativeError
+from ._spectrum.sweep_jacobian import SweepJacobian
+from ._sweep import Sweep
+from .learn._storage.atomic import write_atomically
+from .learn._training.train import measure_held_out
+from .systems._surrogates import SHIPPED
+
+__all__ = [
+    "CONVENTION_ORDERS",
+    "SHIPPED",
+    "AbstractSolver",
+    "ModuleGroup",
+    "Modules",
+    "NoDerivativeError",
+    "Problem",
+    "Proposal",
+    "Sweep",
+    "SweepJacobian",
+    "cast",
+    "check_count",
+    "measure_held_out",
+    "write_atomically",
+]

@@ -1,0 +1,1 @@
+"""Where training examples come from, and what is recorded about them."""

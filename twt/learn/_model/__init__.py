@@ -1,0 +1,1 @@
+"""The network, and the linear maps around it."""

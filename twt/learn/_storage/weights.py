@@ -1,0 +1,88 @@
+"""Weights files."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ..._arguments import check_count
+from ..._grid import Grid
+from .._data.coverage import coverage_from_json
+from .._data.fingerprint import Fingerprint
+from .._model.held_out import HeldOut
+from .._model.model import CONVENTION, Layout, Model
+from .._recipe import from_json, to_json
+from . import container
+
+_KIND = "surrogate"
+
+
+def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
+    """Write the fields of a surrogate."""
+    header = {
+        "convention": CONVENTION,
+        "recipe": to_json(fields["recipe"]),
+        "grid": dataclasses.asdict(fields["grid"]),
+        "layout": dataclasses.asdict(fields["model"].layout),
+        "signature": fields["signature"],
+        "coverage": fields["coverage"].ranges,
+        "fingerprint": json.loads(fields["fingerprint"].text),
+        "held_out": fields["held_out"]._asdict(),
+    }
+    container.write(path, _KIND, header, container.arrays_of(fields["model"]))
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The inverse of `write`."""
+    try:
+        header, arrays = container.read(path, _KIND)
+        try:
+            return _assemble(header, arrays)
+        except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
+            raise ValueError(f"its header is malformed ({error!r:.80})") from error
+    except ValueError as error:
+        raise ValueError(
+            f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}. Fetch the file again, or "
+            "rebuild it with `twt train`."
+        ) from error
+
+
+def _assemble(header: dict[str, Any], arrays: container.Arrays) -> dict[str, Any]:
+    recipe, grid = from_json(header["recipe"]), Grid(**header["grid"])
+    layout = _layout(header["layout"])
+    window = check_count(recipe.window, "window")
+    if header["convention"] != CONVENTION:
+        raise ValueError(f"its convention {header['convention']!r:.20} is unknown")
+    if layout.size != recipe.basis.size(window + 1) or layout.latent != (window == grid.steps):
+        raise ValueError("its window and basis do not fit its network")
+    # Only shapes are built from the header's claims, and only once they could be true.
+    numbers = sum(array.size for array in arrays.values())
+    sizes = [value for value in vars(layout).values() if isinstance(value, int)]
+    if max(recipe.width, *sizes) > numbers:
+        raise ValueError("its header claims a larger network than it holds")
+    skeleton = eqx.filter_eval_shape(Model, layout, recipe.width, recipe.blocks, jax.random.key(0))
+    return {
+        "model": container.fill(skeleton, arrays),
+        "recipe": recipe,
+        "grid": grid,
+        "signature": tuple(
+            (str(name), tuple(map(int, shape))) for name, shape in header["signature"]
+        ),
+        "coverage": coverage_from_json(header["coverage"]),
+        "fingerprint": Fingerprint(json.dumps(header["fingerprint"])),
+        "held_out": HeldOut(**{name: float(value) for name, value in header["held_out"].items()}),
+    }
+
+
+def _layout(fields: dict[str, Any]) -> Layout:
+    fields = dict(fields)
+    clock, latent, odd = (fields.pop(name) for name in ("clock", "latent", "odd"))
+    if clock is not None:
+        t0, t1 = map(float, clock)
+        clock = t0, t1
+    sizes = {name: check_count(value, name, 0) for name, value in fields.items()}
+    return Layout(clock=clock, latent=bool(latent), odd=bool(odd), **sizes)

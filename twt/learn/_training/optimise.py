@@ -1,0 +1,111 @@
+"""The loss, and steps of the optimiser on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._data.examples import Examples
+from .._model.model import Model
+from .._model.network import ResidualMLP
+from .._model.scaling import regression
+from .._recipe import Recipe
+from .penalties import mean_square_gain, spectral_radius
+from .soap import scale_by_soap
+
+_WARM_UP = 100  # steps, in which the optimiser finds its eigenbases
+_PENALISED = 32  # one example in so many bears the penalty, which costs several passes
+_TINY = 1e-12  # keeps the norm differentiable at zero
+
+
+class TrainingState(eqx.Module):
+    """All that a run must remember, beside its step."""
+
+    model: Model
+    projector: Float[Array, "components results"]
+    moments: Any
+
+    @staticmethod
+    def start(model: Model, projector: Array) -> "TrainingState":
+        weights: Any = model.network
+        return TrainingState(
+            model=model, projector=projector, moments=scale_by_soap().init(weights)
+        )
+
+
+class RoundData(eqx.Module):
+    """The examples of one round, also as the network sees them."""
+
+    examples: Examples
+    features: Float[Array, "examples features"]
+    targets: Float[Array, "examples components"]
+
+    def __init__(self, state: TrainingState, examples: Examples) -> None:
+        self.examples = jax.tree.map(jnp.asarray, examples)
+        self.features, self.targets = regression(state.model, state.projector, self.examples)
+
+
+def _misfit(network: ResidualMLP, features: Array, targets: Array, recipe: Recipe) -> Array:
+    squares = jnp.sum((jax.vmap(network)(features) - targets) ** 2, axis=1)
+    return jnp.mean(squares if recipe.loss == "mse" else jnp.sqrt(squares + _TINY))
+
+
+def _penalty(model: Model, examples: Examples, recipe: Recipe, key: PRNGKeyArray) -> Array:
+    def one(example: Examples, key: PRNGKeyArray) -> Array:
+        def respond(us: Array) -> Array:
+            return model(example.starts, example.x0, example.params, us)[0]
+
+        if recipe.penalty == "probe":
+            return mean_square_gain(respond, example.us, key)
+        return jax.nn.relu(spectral_radius(respond, example.us, key) - recipe.penalty_bound)
+
+    penalties = jax.vmap(one)(examples, jax.random.split(key, len(examples)))
+    return recipe.penalty_weight * penalties.mean()
+
+
+@eqx.filter_jit
+def advance(
+    state: TrainingState,
+    data: RoundData,
+    order: Array,
+    first: Array,
+    last: Array,
+    recipe: Recipe,
+    key: Array,
+) -> tuple[TrainingState, Array]:
+    """Take the steps from `first` up to `last`, and return the last loss.
+
+    `order` holds a batch of rows of `data` for each step of a round.
+    """
+
+    def step(n: Array, carry: Any) -> Any:
+        network, moments, _ = carry
+        rows = order[n % len(order)]
+
+        def misfit(network: ResidualMLP) -> Array:
+            return _misfit(network, data.features[rows], data.targets[rows], recipe)
+
+        def penalty(network: ResidualMLP) -> Array:
+            model = eqx.tree_at(lambda m: m.network, state.model, network)
+            few = data.examples[rows[::_PENALISED]]
+            return _penalty(model, few, recipe, jax.random.fold_in(key, n))
+
+        loss, gradient = jax.value_and_grad(misfit)(network)
+        if recipe.penalty:
+            gradient = jax.lax.cond(
+                n >= recipe.penalty_start * recipe.steps,
+                lambda: optax.tree.add(gradient, jax.grad(penalty)(network)),
+                lambda: gradient,
+            )
+        direction, moments = scale_by_soap().update(gradient, moments)
+        done = n.astype(jnp.float32)
+        rate = recipe.learning_rate * jnp.minimum((done + 1) / _WARM_UP, 1 - done / recipe.steps)
+        return optax.tree.add_scale(network, -rate, direction), moments, loss
+
+    carry = state.model.network, state.moments, jnp.zeros((), jnp.float32)
+    network, moments, loss = jax.lax.fori_loop(first, last, step, carry)
+    model = eqx.tree_at(lambda m: m.network, state.model, network)
+    return TrainingState(model=model, projector=state.projector, moments=moments), loss

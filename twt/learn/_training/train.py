@@ -1,0 +1,177 @@
+import dataclasses
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress as ProgressBar
+from rich.progress import TextColumn
+
+from ..._arguments import check_count
+from ..._grid import Grid
+from ..._modules import SINGLE_TYPE, Modules
+from ..._parameters import unwrap_shared
+from ..._shapes import check_shapes
+from ..._system import System, check_problem
+from .._data.examples import Examples
+from .._data.fingerprint import PROBES, EquationSamples
+from .._data.source import ExampleSource
+from .._model.held_out import HeldOut
+from .._model.scaling import initial_model
+from .._recipe import Recipe
+from .._storage.checkpoint import Progress, read_checkpoint, write_checkpoint
+from .._surrogate import Surrogate, signature_of
+from .measure import coverage_of, held_out_error
+from .optimise import TrainingState
+from .rounds import Rounds
+from .streams import Stream, key_for
+
+_WINDOW = 25  # steps; short enough to learn in a minute, long enough to cut the depth
+_SCALING = 2**14  # examples that fix the model's linear maps
+_CHECKPOINT_SECONDS = 30
+
+
+def train(
+    system: System,
+    grid: Grid,
+    recipe: Recipe | None = None,
+    *,
+    module: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Surrogate:
+    """Train a surrogate for the modules of `system`, on runs of systems that surround it.
+
+    Args:
+        system: The system. Data and training are in float32, whatever its dtype.
+        grid: Sets the step, and the horizon of the training runs.
+        recipe: How to train. The default takes a minute or two for a small module.
+        module: Which type to learn, in a system that has several.
+        checkpoint: A file that is written twice a minute, on Ctrl-C and at the end. If it exists,
+            the run resumes from it, and ends with the weights of an unbroken run.
+        progress: Whether to draw a progress bar on standard error.
+    """
+    check_problem(system, grid)
+    check_shapes(system)
+    recipe = _with_window(Recipe() if recipe is None else recipe, grid)
+    source = ExampleSource(system, grid, _module_type(system, module), recipe)
+    rounds = Rounds(source, recipe)
+    sample = rounds.examples(0)[:_SCALING]
+    probes = _probes(source, sample[:PROBES])
+    _check_options(recipe, sample, probes)
+
+    forced = probes.depends_on_time(grid)
+    clock = (grid.t0, grid.t1) if forced and not source.whole else None
+    key = key_for(Stream.WEIGHTS, recipe.seed)
+    state = TrainingState.start(*initial_model(sample, recipe, source.whole, clock, key))
+    cover = functools.partial(coverage_of, source=source, forced=forced)
+    reached = Progress(step=0, state=state, coverage=cover(sample))
+    if checkpoint is not None and os.path.exists(checkpoint):
+        reached = read_checkpoint(checkpoint, state, source, recipe)
+
+    def save(reached: Progress) -> None:
+        if checkpoint is not None:
+            write_checkpoint(checkpoint, reached, source, recipe)
+
+    reached = _run_with_checkpoints(
+        rounds.run(reached, cover), reached, recipe.steps, save, progress
+    )
+    return Surrogate(
+        model=reached.state.model,
+        recipe=recipe,
+        grid=grid,
+        signature=signature_of(sample[0].params),
+        coverage=reached.coverage,
+        fingerprint=probes.fingerprint(),
+        held_out=held_out_error(reached.state.model, source, recipe.seed),
+    )
+
+
+def measure_held_out(
+    surrogate: Surrogate, system: System, seed: int, module: str | None = None
+) -> HeldOut:
+    """Measure `surrogate.held_out` again, on data from its recipe around `system`.
+
+    No seed gives a system that any training run sees. The recipe's own repeats the stored figures.
+    """
+    source = ExampleSource(system, surrogate.grid, _module_type(system, module), surrogate.recipe)
+    return held_out_error(surrogate.model, source, check_count(seed, "seed", 0))
+
+
+def _run_with_checkpoints(
+    run: Iterator[tuple[Progress, float]],
+    reached: Progress,
+    steps: int,
+    save: Callable[[Progress], None],
+    visible: bool,
+) -> Progress:
+    """Drive `run` to its end, showing and saving its progress."""
+    columns = *ProgressBar.get_default_columns(), TextColumn("loss {task.fields[loss]:.3g}")
+    save(reached)  # so that an unwritable path fails before the work and not after it
+    saved = time.monotonic()
+    with ProgressBar(*columns, console=Console(stderr=True), disable=not visible) as bar:
+        task = bar.add_task("Training", total=steps, completed=reached.step, loss=math.nan)
+        try:
+            for latest, loss in run:
+                reached = latest
+                bar.update(task, completed=reached.step, loss=loss)
+                if time.monotonic() - saved > _CHECKPOINT_SECONDS:
+                    save(reached)
+                    saved = time.monotonic()
+        finally:
+            save(reached)
+    return reached
+
+
+def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
+    if not isinstance(recipe, Recipe):
+        raise TypeError(f"`recipe` must be a twt.learn.Recipe, got {recipe!r:.80}.")
+    if recipe.window is not None and grid.steps % recipe.window == 0:
+        return recipe
+    wanted = recipe.window or _WINDOW
+    # The whole-trajectory form is another method, so it is never chosen unasked.
+    divisors = [n for n in range(1, max(grid.steps, 2)) if grid.steps % n == 0]
+    nearest = min(divisors, key=lambda n: abs(math.log(n / wanted)))
+    if recipe.window is not None:
+        raise ValueError(
+            f"`window` must divide the grid's {grid.steps} steps, got {wanted}. Take {nearest}, or "
+            f"{grid.steps} for whole trajectories."
+        )
+    return dataclasses.replace(recipe, window=nearest)
+
+
+def _module_type(system: System, module: str | None) -> str:
+    types = list(Modules(system).groups)
+    if module is None and len(types) == 1:
+        return types[0]
+    if types == [SINGLE_TYPE]:
+        raise ValueError(f"This system has one module type, so leave out `module`, got {module!r}.")
+    if module is None or module not in types:
+        raise ValueError(f"`module` must name the type to learn, one of {types}, got {module!r}.")
+    return module
+
+
+def _probes(source: ExampleSource, examples: Examples) -> EquationSamples:
+    group, grid = Modules(source.system).groups[source.module], source.grid
+    given = unwrap_shared(group.params)
+    times = np.linspace(grid.t0, grid.t1, len(examples), dtype=np.float32)
+    inputs, params = source.samples(examples.us)[:, 0], eqx.combine(examples.params, given)
+    return EquationSamples(dynamics=group.dynamics, t=times, x=examples.x0, u=inputs, params=params)
+
+
+def _check_options(recipe: Recipe, examples: Examples, probes: EquationSamples) -> None:
+    if recipe.odd and not probes.is_odd():
+        raise ValueError(
+            "`odd` is set, but negating the state and the input does not negate this module's "
+            "field and output. Leave it out."
+        )
+    inputs, outputs = examples.us.shape[2], examples.ys.shape[2]
+    if recipe.penalty == "power" and inputs != outputs:
+        raise ValueError(
+            f"The 'power' penalty needs as many inputs as outputs, got {inputs} and {outputs}: "
+            "only a square Jacobian has a spectral radius. Take 'probe'."
+        )

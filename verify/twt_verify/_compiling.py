@@ -1,0 +1,24 @@
+"""Compiling probes, which run briefly and so should compile quickly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+# A fifth of the default's compile time. The case's own solve is compiled as a user's would be.
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version__.startswith("0.10."):
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+
+
+def jit_unoptimised(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` without optimisation, and with NumPy arrays as results."""
+    options: dict[str, Any] = {"compiler_options": _UNOPTIMISED}
+    compiled = eqx.filter_jit(fn, **options)
+    return lambda *args, **kwargs: on_host(compiled(*args, **kwargs))
+
+
+def on_host(tree: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)

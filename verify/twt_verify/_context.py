@@ -1,0 +1,107 @@
+"""What the checks of one case share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import twt
+from twt.internal import Modules, Problem, Sweep
+
+from ._case import Case, problem_of
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MOST_VALUES = 5_000_000  # states × samples
+_BYTES_PER_VALUE = 800  # a hundred float64 copies, for the references and the gradients
+_FEWEST_STEPS = 32  # on which the checks still mean something
+
+
+class TooLargeError(ValueError):
+    """Not even the start of the case can be checked in memory."""
+
+
+class CheckContext:
+    """What every check is given: a case, cut to fit in memory, a seed and a cache of evidence."""
+
+    def __init__(self, case: Case, seed: int) -> None:
+        if not isinstance(case, Case):
+            raise TypeError(f"`case` must be a twt_verify.Case, got {case!r:.80}.")
+        self.case, self.scope = _cut_to_fit(case)
+        self.system, self.grid, self.seed = case.system, self.case.grid, seed
+        problem, self.modules = problem_of(self.case), Modules(case.system)
+        self.operators, self.solver = problem.operators, problem.solver
+        self.learned = problem.learned
+        self.eps = float(np.finfo(self.modules.dtype).eps)
+        self.rtol = self.solver.rtol_for(case.system.x0)
+        self.evidence: dict[Any, Any] = {}
+
+    def rng(self) -> np.random.Generator:
+        """A fresh generator, so that no check depends on which others ran."""
+        return np.random.default_rng(self.seed)
+
+
+def _cut_to_fit(case: Case) -> tuple[Case, str]:
+    grid, states = case.grid, sum(x0.size for x0 in jax.tree.leaves(case.system.x0))
+    if states * grid.steps <= MOST_VALUES:
+        return case, ""
+    window = len(eqx.filter_eval_shape(Problem.first_sweep, problem_of(case)).ts) - 1
+    steps = MOST_VALUES // states // window * window
+    if steps < min(_FEWEST_STEPS, grid.steps):
+        least = min(max(window, _FEWEST_STEPS), grid.steps)
+        raise TooLargeError(
+            f"The case {case.name!r} is too large to check: {least} steps of its {states:,} states "
+            f"would need about {least * states * _BYTES_PER_VALUE / 1e9:.0f} GB. Check the same "
+            f"model with at most {MOST_VALUES // least:,} states, or with a shorter window."
+        )
+    part = twt.Grid(grid.t0 + steps * grid.dt, steps, grid.t0)
+    scope = f"To fit in memory, only the first {steps} of {grid.steps} steps were checked."
+    return dataclasses.replace(case, grid=part), scope
+
+
+def cached(
+    compute: Callable[Concatenate[CheckContext, P], T],
+) -> Callable[Concatenate[CheckContext, P], T]:
+    """Gather evidence once for each context, however many checks ask. An error is kept too."""
+
+    @functools.wraps(compute)
+    def from_cache(context: CheckContext, *args: P.args, **kwargs: P.kwargs) -> T:
+        key = (compute, args, *kwargs.items())
+        if key not in context.evidence:
+            try:
+                context.evidence[key] = compute(context, *args, **kwargs)
+            except Exception as error:
+                context.evidence[key] = error
+        if isinstance(context.evidence[key], Exception):
+            raise context.evidence[key]
+        return context.evidence[key]
+
+    return from_cache
+
+
+@cached
+def first_sweep_shapes(context: CheckContext) -> Any:
+    """The shapes of the first window's sweep."""
+    return eqx.filter_eval_shape(Problem.first_sweep, problem_of(context.case))
+
+
+def window_steps(context: CheckContext) -> int:
+    return len(first_sweep_shapes(context).ts) - 1
+
+
+@cached
+def is_latent(context: CheckContext, key: str) -> bool:
+    """Whether the operator returns no final state."""
+    return eqx.filter_eval_shape(Sweep.final_states, first_sweep_shapes(context))[key] is None
+
+
+def has_fixed_window(context: CheckContext, key: str) -> bool:
+    """Whether the operator may work at the case's window length only."""
+    operator = context.operators[key]
+    in_samples = isinstance(operator.basis, twt.Samples)
+    return operator.learned or bool(operator.window) or not in_samples or is_latent(context, key)

@@ -1,0 +1,40 @@
+"""Relative errors that are free of units."""
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+
+def peak(values: ArrayLike) -> np.ndarray:
+    """The largest finite magnitude in each channel, which is the last axis."""
+    values = np.abs(np.asarray(values, float))
+    return np.where(np.isfinite(values), values, 0).reshape(-1, values.shape[-1]).max(0, initial=0)
+
+
+def channel_scale(values: ArrayLike) -> np.ndarray:
+    """A divisor for each channel."""
+    return np.where(peak(values) > 0, peak(values), 1)
+
+
+def channel_norm(values: ArrayLike) -> np.ndarray:
+    """The 2-norm of each channel, without overflow."""
+    scaled = np.asarray(values, float) / channel_scale(values)
+    return channel_scale(values) * np.linalg.norm(scaled.reshape(-1, scaled.shape[-1]), axis=0)
+
+
+def ratio(part: ArrayLike, whole: ArrayLike) -> np.ndarray:
+    """`part / whole`, with 0/0 = 0 and anything else over 0 as 1."""
+    part, whole = np.asarray(part, float), np.asarray(whole, float)
+    return np.where(whole == 0, np.sign(part), part / np.where(whole == 0, 1, whole))
+
+
+def worst_channel_error(values: PyTree, reference: PyTree) -> float:
+    """`‖values − reference‖₂ / ‖reference‖₂` in the worst channel of the worst module type."""
+    errors = jax.tree.map(
+        lambda a, b: ratio(channel_norm(a - b), channel_norm(b)).max(), values, reference
+    )
+    return float(np.max(jax.tree.leaves(errors)))
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.0f}%" if fraction >= 0.1 else f"{100 * fraction:.2g}%"

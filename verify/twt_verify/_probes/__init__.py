@@ -1,0 +1,1 @@
+"""Evidence from one operator alone, on windows of the reference solution."""

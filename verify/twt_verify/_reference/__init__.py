@@ -1,0 +1,1 @@
+"""The reference solution of the coupled system, which no operator takes part in."""
