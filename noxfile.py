@@ -1,15 +1,22 @@
+import json
 import os
 import shutil
+import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import nox
 
 nox.needs_version = ">=2025.2.9"
 nox.options.default_venv_backend = "uv|virtualenv"
-nox.options.sessions = ["tests", "verify", "lint", "types"]
+nox.options.sessions = ["lint", "types", "gate", "tests", "verify"]
 
 PROJECT = nox.project.load_toml("pyproject.toml")
+CUDA_SETTINGS = {
+    "env_dir": ".asv/env-cuda",
+    "install_command": ["in-dir={env_dir} python -m pip install {wheel_file}[cuda]"],
+}
 
 
 def install(session: nox.Session, *groups: str) -> None:
@@ -22,10 +29,33 @@ def pytest(session: nox.Session, *arguments: str) -> None:
     session.run("pytest", *workers, *arguments, *session.posargs)
 
 
-def asv(session: nox.Session, *arguments: str) -> None:
+def asv(session: nox.Session, *arguments: str, **settings: Any) -> None:
+    """Run asv with `settings` in place of those in asv.conf.json."""
+    config = json.loads(Path("asv.conf.json").read_bytes()) | settings
+    for key in ("repo", "benchmark_dir", "env_dir", "results_dir", "html_dir"):
+        config[key] = str(Path(config[key]).resolve())
+    path = Path(session.create_tmp(), "asv.conf.json").resolve()
+    path.write_text(json.dumps(config), encoding="utf-8")
+    session.run("asv", "--config", path, *arguments)
+
+
+def install_asv(session: nox.Session) -> None:
     session.install(*nox.project.dependency_groups(PROJECT, "asv"))
-    session.run("asv", "machine", "--yes", silent=True)
-    session.run("asv", *arguments)
+
+
+def machine_option(session: nox.Session, *words: str) -> str:
+    name = session.run("python", "benchmarks/history/machine.py", *words, silent=True)
+    return f"--machine={str(name).strip().splitlines()[-1]}"
+
+
+def gpu_model() -> str | None:
+    """The first NVIDIA GPU's model, if the driver finds one."""
+    query = ["nvidia-smi", "--query-gpu=name", "--format=csv,noheader"]
+    try:
+        found = subprocess.run(query, capture_output=True, text=True, check=True, timeout=60)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return found.stdout.strip().partition("\n")[0] or None
 
 
 @nox.session
@@ -46,12 +76,14 @@ def verify(session: nox.Session) -> None:
 
 @nox.session
 def lint(session: nox.Session) -> None:
-    """Check the style of all code, and that imports run one way and form no circle."""
+    """Check the style of all code, the direction of imports, and the workflows."""
     install(session, "lint")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports")
     session.run("python", ".ci/import_circles.py")
+    workflows = sorted(Path(".github/workflows").glob("*.yml"))
+    session.run("check-jsonschema", "--builtin-schema", "vendor.github-workflows", *workflows)
 
 
 @nox.session
@@ -70,17 +102,40 @@ def coverage(session: nox.Session) -> None:
 
 @nox.session
 def bench(session: nox.Session) -> None:
-    """Record the benchmarks of HEAD, and build asv's site in .asv/html."""
-    asv(session, "run", "--show-stderr", "HEAD^!", *session.posargs)
-    session.run("asv", "publish")
+    """Record HEAD in benchmarks/results, and build the site. `-- --gpu` fills the gpu column."""
+    arguments, hardware, settings = [each for each in session.posargs if each != "--gpu"], [], {}
+    if "--gpu" in session.posargs:
+        if (model := gpu_model()) is None:
+            session.error("No GPU: `nvidia-smi` is missing or lists none. Nothing was downloaded.")
+        hardware, settings = [model], CUDA_SETTINGS
+        session.env["JAX_PLATFORMS"] = "cuda,cpu"  # so that JAX fails, and does not skip the GPU
+    if not arguments or arguments[0].startswith("-"):
+        arguments.insert(0, "HEAD^!")
+    install_asv(session)
+    asv(session, "run", "--show-stderr", machine_option(session, *hardware), *arguments, **settings)
+    asv(session, "publish", "--no-pull")
+
+
+@nox.session
+def history(session: nox.Session) -> None:
+    """Build asv's site in .asv/html from the stored results. No benchmark runs."""
+    install_asv(session)
+    asv(session, "publish", "--no-pull")
+    session.log("To view it, run: python -m http.server --bind localhost --directory .asv/html")
 
 
 @nox.session
 def gate(session: nox.Session) -> None:
-    """Fail if counts, memory or error are worse at a commit than at a base: `-- BASE COMMIT`."""
-    arguments = session.posargs or ["main", "HEAD"]
+    """Fail if counts, memory or error are worse than the stored ones, or at COMMIT than at BASE."""
+    if not session.posargs:
+        install(session)
+        session.run("python", "-m", "benchmarks.history.gate")
+        return
+    install_asv(session)
+    arguments = ["--factor", "1.05", machine_option(session), *session.posargs]
     chosen = [] if "--bench" in arguments else ["--bench", r"\.track_(?!spectral)"]
-    asv(session, "continuous", "--factor", "1.05", *chosen, *arguments)
+    # Kept out of the history, where a commit that fails the gate would become the standard.
+    asv(session, "continuous", *chosen, *arguments, results_dir=".asv/results")
 
 
 @nox.session

@@ -1,7 +1,7 @@
 """Benchmarks: docs/performance.md says how to run them.
 
-asv collects the `bench_*` modules. `study/` and `quick/` run under pytest, and have no
-`__init__.py` so that asv passes them over.
+asv collects the `bench_*` modules. `study/` runs under pytest, and `history/` holds the gate.
+Those two have no `__init__.py`, so that asv passes them over.
 """
 
 import os

@@ -24,6 +24,7 @@ class Compilation:
 
     params: ClassVar = [PLATFORMS, list(TASKS), list(OPERATORS)]
     param_names: ClassVar = ["device", "task", "operator"]
+    version = "1"
     number, repeat, rounds, warmup_time = 1, 2, 1, 0
 
     def setup(self, platform: str, task: str, operator: str) -> None:
@@ -41,6 +42,7 @@ class SteadyState:
 
     params: ClassVar = [PLATFORMS, list(TASKS), list(OPERATORS), [20, 200]]
     param_names: ClassVar = ["device", "task", "operator", "modules"]
+    version = "1"
     repeat, rounds = (3, 10, 3.0), 1
 
     def setup(self, *cell: Any) -> None:
@@ -55,10 +57,13 @@ class Training:
 
     params: ClassVar = [PLATFORMS]
     param_names: ClassVar = ["device"]
+    version = "1"
     number, repeat, rounds = 1, 3, 1
     warmup_time = 0.1  # asv then makes one call that it does not time, which compiles
 
     def setup(self, platform: str) -> None:
+        if not hasattr(twt, "learn"):
+            raise NotImplementedError("This commit cannot train.")
         self.device = device_for(platform)
 
     def time_train(self, _: str) -> None:

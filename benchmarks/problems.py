@@ -1,6 +1,5 @@
 """What the benchmarks solve: the paper's oscillators, at any size."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +10,16 @@ from jaxtyping import Array
 
 import twt
 
+
+def _surrogate() -> twt.AbstractOperator:
+    try:
+        return twt.systems.surrogate("van-der-pol")
+    except (AttributeError, FileNotFoundError) as error:
+        raise NotImplementedError("This commit ships no weights.") from error  # asv skips it
+
+
 GRID = twt.Grid(t1=30.0, steps=1500)
-OPERATORS = {"exact": twt.RK4, "learned": functools.partial(twt.systems.surrogate, "van-der-pol")}
+OPERATORS = {"exact": twt.RK4, "learned": _surrogate}
 SOLVERS = {"picard": twt.Picard(), "anderson": twt.Anderson(), "newton": twt.Newton()}
 
 _REFERENCE_SUBSTEPS = 16  # RK4 then errs 16⁴ times less than on the grid: by about 1e-11

@@ -7,17 +7,12 @@ from types import SimpleNamespace
 import jax
 import pytest
 
-from benchmarks import bench_memory, bench_time, bench_work
+from benchmarks.history.suites import MODULES, suites_of
 from benchmarks.programs import Program, available, compile_on, device_for
 
 pytestmark = pytest.mark.quick
 
-SUITES = [
-    suite
-    for module in (bench_work, bench_memory, bench_time)
-    for _, suite in inspect.getmembers(module, inspect.isclass)
-    if suite.__module__ == module.__name__
-]
+SUITES = [suite for module in MODULES for suite in suites_of(module)]
 
 
 @pytest.mark.parametrize("kind", SUITES, ids=lambda kind: f"{kind.__module__}.{kind.__name__}")

@@ -1,0 +1,31 @@
+# Records the benchmarks on a GPU runner. Commit the artifact's files to benchmarks/results.
+name: GPU benchmarks
+
+on:
+  workflow_dispatch:
+    inputs:
+      runner:
+        description: The label of a Linux runner with an NVIDIA GPU and a CUDA 13 driver
+        default: gpu
+        required: true
+
+permissions:
+  contents: read
+
+jobs:
+  bench:
+    runs-on: ${{ inputs.runner }}
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0
+          persist-credentials: false
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install "nox[uv]" && nox -s bench -- --gpu
+      - uses: actions/upload-artifact@v4
+        with:
+          name: results
+          path: benchmarks/results
