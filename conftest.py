@@ -1,7 +1,11 @@
+import gc
 import os
+from pathlib import Path
 
+import equinox as eqx
 import hypothesis
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 
@@ -14,7 +18,12 @@ hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 
 def pytest_configure(config):
-    """Compile without optimisation, which is most of the tests' time, unless they are timed."""
+    """Compile without optimisation, which is most of the tests' time.
+
+    Timed benchmarks and `pytest -m optimised` compile as users do.
+    """
+    if config.getoption("markexpr") == "optimised":
+        return
     untimed = config.getoption("benchmark_disable", False)
     if any("benchmarks" in argument for argument in config.args) and not untimed:
         return
@@ -24,3 +33,18 @@ def pytest_configure(config):
     os.environ["XLA_FLAGS"] = f"{quick} {theirs}"
     jax.devices()  # reads the flags
     os.environ["XLA_FLAGS"] = theirs  # so that subprocesses run as they would for a user
+
+
+@pytest.fixture(autouse=True)
+def make_room():
+    """Each compiled program takes memory maps, and at Linux's limit of 65,530 XLA crashes."""
+
+    def forget_programs_if_many():
+        maps = Path("/proc/self/maps")
+        if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+            eqx.clear_caches()
+            jax.clear_caches()
+            gc.collect()
+
+    forget_programs_if_many()
+    return forget_programs_if_many

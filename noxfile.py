@@ -72,6 +72,16 @@ def verify(session: nox.Session) -> None:
     """Run the property tests, the seeded faults and the paper's claims."""
     install(session, "test")
     pytest(session, "verify")
+    if not session.posargs:
+        pytest(session, "tests", "verify", "-m", "optimised")
+
+
+@nox.session(venv_backend="uv")
+def lowest(session: nox.Session) -> None:
+    """Run the unit tests and the surrogates' with the oldest dependencies that are allowed."""
+    groups = nox.project.dependency_groups(PROJECT, "test")
+    session.install("--resolution=lowest-direct", "-e", ".", *groups)
+    pytest(session, "tests", "verify/test_surrogates.py", "verify/test_properties.py")
 
 
 @nox.session

@@ -62,7 +62,7 @@ class Training:
     warmup_time = 0.1  # asv then makes one call that it does not time, which compiles
 
     def setup(self, platform: str) -> None:
-        if not hasattr(twt, "learn"):
+        if not hasattr(getattr(twt, "learn", None), "train"):
             raise NotImplementedError("This commit cannot train.")
         self.device = device_for(platform)
 

@@ -79,3 +79,10 @@ def planted(rho, kind, size=12, seed=0):
     }[kind]
     basis = np.eye(size) + 0.5 * rng.standard_normal((size, size)) / np.sqrt(size)
     return rho * basis @ core @ np.linalg.inv(basis)
+
+
+def trapezoid(ts, x0, us, params):
+    assert type(us) is type(params["rate"]) is np.ndarray
+    growth = np.exp(params["rate"] * (ts - ts[0]))[:, None]
+    xs = (x0 + scipy.integrate.cumulative_trapezoid(growth * us, ts, axis=0, initial=0)) / growth
+    return xs, xs[-1]

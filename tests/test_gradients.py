@@ -86,6 +86,7 @@ def test_units_of_state_and_objective(unit, exact_gradient):
     assert error(jax.grad(loss)(unit * decay().x0)[:, 0] / unit, exact_gradient[:3]) < RK4_ERROR
 
 
+@pytest.mark.optimised
 def test_units_of_time(exact_gradient):
     def loss(x0):
         system = decay(x0, 1e9 * decay().params["rate"], 1e9 * decay().coupling.W)
@@ -101,6 +102,7 @@ def test_at_rest():
 
 
 @pytest.mark.parametrize("solver", [twt.Picard(), twt.Newton()])
+@pytest.mark.optimised
 def test_float32_stays_float32(solver, exact_gradient):
     def loss(x0):
         solution = twt.solve(decay(x0), SHORT, solver=solver)
@@ -119,6 +121,7 @@ def weights_gradient(matrix, **options):
 
 
 @pytest.mark.parametrize("rho", [0.5, 2.0])
+@pytest.mark.optimised
 def test_operator_weights_on_both_sides_of_the_boundary(rho):
     matrix = planted(rho, "complex")
     inverse = np.linalg.inv(np.eye(12) - matrix)

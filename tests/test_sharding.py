@@ -22,12 +22,16 @@ ISOLATED = ["unshare", "--net", "--uts", "sh", "-ec"]
 LOOPBACK = "ip link set lo up; hostname localhost"
 
 
-def check(command, devices, total):
+def run_on_devices(command, devices):
     flags = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     flags["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     run = subprocess.run(command, env=os.environ | flags, capture_output=True, timeout=300)
     assert run.returncode == 0, run.stderr.decode()
-    found = json.loads(run.stdout.splitlines()[-1])
+    return run.stdout
+
+
+def check(command, devices, total):
+    found = json.loads(run_on_devices(command, devices).splitlines()[-1])
 
     def monolithic(k):
         system = twt.systems.van_der_pol(MODULES)
@@ -42,6 +46,36 @@ def check(command, devices, total):
 
 def test_four_devices():
     check([*EXAMPLE, "--modules", str(MODULES)], devices=4, total=4)
+
+
+EXPLICIT = """
+import contextlib, dataclasses, jax, numpy as np, twt
+jax.config.update("jax_enable_x64", True)
+mesh, grid = jax.make_mesh((4,), ("modules",)), twt.Grid(1.0, 20)
+plain = twt.systems.van_der_pol(8)
+by_module = jax.NamedSharding(mesh, jax.P("modules"))
+x0, k = jax.device_put((plain.x0, plain.params["k"]), by_module)
+
+def system(x0, k):
+    return dataclasses.replace(plain, x0=x0, params={"mu": 1.0, "k": k})
+
+def slope(entry):
+    return jax.jit(jax.grad(lambda k, x0: (entry(system(x0, k), grid).ys ** 2).mean()))
+
+expected = twt.integrate(plain, grid).ys, slope(twt.integrate)(plain.params["k"], plain.x0)
+for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+    with context():
+        found = twt.solve(system(x0, k), grid).ys, slope(twt.solve)(k, x0)
+        monolithic = twt.integrate(system(x0, k), grid).ys
+    for a, b in zip((*found, monolithic), (*expected, expected[0])):
+        assert len(a.addressable_data(0)) == 2
+        np.testing.assert_allclose(a, b, atol=1e-5)
+assert twt.spectrum(system(x0, k), grid, twt.RK4("start")).rho == 0
+"""
+
+
+def test_a_mesh_with_explicit_axes():
+    run_on_devices([sys.executable, "-c", EXPLICIT], 4)
 
 
 def test_two_processes():

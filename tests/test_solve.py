@@ -14,6 +14,7 @@ RK4_ERROR = 1e-6  # (step × rate)⁴ on the short grid, with room for the inter
 
 
 @pytest.mark.parametrize("strength", [0.25, 0.5, 1.0, 1.5, 2.0])
+@pytest.mark.optimised
 def test_the_papers_network(strength):
     system = twt.systems.van_der_pol(coupling=strength)
     held = twt.integrate(system, PAPER, "start").ys
@@ -24,6 +25,7 @@ def test_the_papers_network(strength):
     assert error(twt.solve(system, PAPER).ys, van_der_pol_tightly(system, PAPER)) < 1e-5
 
 
+@pytest.mark.optimised
 def test_round_off_does_not_stall_picard_on_a_long_window():
     system = twt.systems.van_der_pol(coupling=2.0)
     assert (
@@ -31,6 +33,7 @@ def test_round_off_does_not_stall_picard_on_a_long_window():
     )
 
 
+@pytest.mark.optimised
 def test_precice_oscillator():
     def field(t, x, u, p):
         return jnp.stack([x[1], -20 * jnp.pi**2 * x[0] + u[0]])

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import pytest
-import scipy.integrate
-from oracles import SHORT, affine, decay, decay_exactly, error, planted
+from oracles import SHORT, affine, decay, decay_exactly, error, planted, trapezoid
 
 import twt
 from twt.internal import AbstractSolver, Proposal
@@ -60,6 +59,7 @@ def test_newton_from_a_poor_guess_where_picard_steps_do_harm(start):
 
 
 @pytest.mark.parametrize(("mu", "strength"), [(1.0, 1.0), (5.0, 2.0)])
+@pytest.mark.optimised
 def test_whole_trajectory_newton(mu, strength):
     system, grid = twt.systems.van_der_pol(mu=mu, coupling=strength), twt.Grid(30.0, 1500)
     solution = twt.solve(system, grid, twt.RK4("start"), solver=twt.Newton(), window=1500)
@@ -101,13 +101,6 @@ def test_gmres_reports_a_singular_system():
     operator = lx.MatrixLinearOperator(jnp.diag(jnp.arange(5.0)))
     solution = lx.linear_solve(operator, jnp.ones(5), twt.GMRES(), throw=False)
     assert solution.result != lx.RESULTS.successful
-
-
-def trapezoid(ts, x0, us, params):
-    assert type(us) is type(params["rate"]) is np.ndarray
-    growth = np.exp(params["rate"] * (ts - ts[0]))[:, None]
-    xs = (x0 + scipy.integrate.cumulative_trapezoid(growth * us, ts, axis=0, initial=0)) / growth
-    return xs, xs[-1]
 
 
 @pytest.mark.parametrize("solver", [twt.Picard(), twt.Anderson(), twt.Newton()])

@@ -22,6 +22,7 @@ def neurons(t, z, recurrence):
     return np.stack([dv, dm, dh, dn, ds], axis=1).ravel()
 
 
+@pytest.mark.optimised
 def test_neurons_against_scipy():
     system = twt.systems.hodgkin_huxley(recurrence=2.0)
     solution = twt.solve(system, twt.Grid(100.0, 1000), twt.RK4(substeps=4))

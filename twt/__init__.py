@@ -6,6 +6,7 @@ from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._basis import Chebyshev, Samples
 from ._coupling import Diffusive, Linear
 from ._dynamics import Dynamics
+from ._failure import SolveError
 from ._grid import Grid
 from ._integrate import integrate
 from ._operators.base import AbstractOperator
@@ -45,6 +46,7 @@ __all__ = [
     "Samples",
     "Shared",
     "Solution",
+    "SolveError",
     "Spectrum",
     "System",
     "UnrolledAdjoint",

@@ -19,7 +19,7 @@ from ._solvers.gmres import GMRES
 from ._solvers.linear import check_linear_solver, solve_linear
 from ._solvers.loop import MapWithAux, Outcome, iterate_with_fallback, meets_tolerance
 from ._solvers.norms import channel_scales, defect_and_size, norm, residual
-from ._trees import add, all_finite, divide, multiply, subtract, zeros_like
+from ._trees import add, all_finite, divide, multiply, subtract, without_derivatives, zeros_like
 
 _REFINEMENTS = 3  # linear solves at most, each on what the last left over
 
@@ -46,8 +46,8 @@ class _AbstractImplicitAdjoint(AbstractAdjoint):
     def fixed_point(
         self, fn: MapWithAux, options: FixedPointOptions
     ) -> tuple[PyTree, PyTree, Outcome]:
-        x, aux, outcome = _implicit(fn, options=_constant(options), adjoint=self)
-        return x, aux, _constant(outcome)
+        x, aux, outcome = _implicit(fn, options=without_derivatives(options), adjoint=self)
+        return x, aux, without_derivatives(outcome)
 
     @abc.abstractmethod
     def invert(self, mv: Map, b: PyTree, converged: Array, throw: bool) -> PyTree:
@@ -124,10 +124,6 @@ def _is_solution(v: PyTree, rest: PyTree, b: PyTree, rtol: float) -> Array:
     return (error <= rtol * jnp.maximum(size, given)) & regular & jnp.isfinite(size)
 
 
-def _constant(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
-
-
 @eqx.filter_custom_jvp
 def _implicit(
     fn: MapWithAux, *, options: FixedPointOptions, adjoint: _AbstractImplicitAdjoint
@@ -154,7 +150,7 @@ def _implicit_jvp(
         varied, fixed = eqx.partition(fn, jax.tree.map(_is_given, dfn, is_leaf=_is_none))
         b, daux = jax.jvp(lambda varied: eqx.combine(varied, fixed)(x), (varied,), (dfn,))[1]
         product: Callable[[PyTree], Any] = jax.linearize(fn, x)[1]
-        scale = _constant(channel_scales(x, x))
+        scale = without_derivatives(channel_scales(x, x))
 
         def mv(v: PyTree) -> PyTree:
             return subtract(v, divide(product(multiply(v, scale))[0], scale))
@@ -202,14 +198,14 @@ class UnrolledAdjoint(AbstractAdjoint):
         def sweep(carry: Any, _: None) -> Any:
             x = carry[1]
             fx, aux = fn(x)
-            return (x, fx, aux), residual(*_constant((x, fx)))
+            return (x, fx, aux), residual(*without_derivatives((x, fx)))
 
-        guess = _constant(options.guess)
+        guess = without_derivatives(options.guess)
         start = (guess, guess, zeros_like(jax.eval_shape(fn, guess)[1]))
         (x, fx, aux), history = jax.lax.scan(sweep, start, length=self.depth + 1)
 
-        converged = meets_tolerance(options.solver, *defect_and_size(*_constant((x, fx))))
-        forgotten = self._influence_of_guess(*_constant((fn, x))) <= math.sqrt(
+        converged = meets_tolerance(options.solver, *defect_and_size(*without_derivatives((x, fx))))
+        forgotten = self._influence_of_guess(*without_derivatives((fn, x))) <= math.sqrt(
             options.solver.rtol_for(x)
         )
         result = RESULTS.where(converged & forgotten, RESULTS.successful, RESULTS.max_steps_reached)

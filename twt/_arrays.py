@@ -14,19 +14,36 @@ def is_number_list(value: Any) -> bool:
     """Whether `value` is a list, possibly nested, that spells an array."""
     if not isinstance(value, list) or not value:
         return False
-    return all(np.ndim(leaf) == 0 and _is_numeric(leaf) for leaf in jax.tree.leaves(value)) and all(
+    scalars = (
+        _is_numeric(leaf) and not getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(value)
+    )
+    return all(scalars) and all(
         isinstance(item, list | tuple) or _is_numeric(item) for item in value
     )
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, numbers.Number) or eqx.is_array(value)
+    return isinstance(value, numbers.Number) or eqx.is_array(value) or _is_foreign_array(value)
+
+
+def refuse_units(value: Any, name: str) -> None:
+    """Converting a pint or astropy quantity to an array would drop its units without a word."""
+    for leaf in jax.tree.leaves(value):
+        # pint has `units`, astropy `unit`, and a pandas column of either has them in its dtype.
+        for owner in (leaf, getattr(leaf, "dtype", None)):
+            if any(hasattr(type(owner), attribute) for attribute in ("units", "unit")):
+                raise ValueError(
+                    f"`{name}` has units, which twt does not track: {leaf!r:.80}. Convert all "
+                    "values to one system of units and pass plain numbers, as with pint's "
+                    "`value.m_as(unit)`."
+                )
 
 
 def as_array(value: Any, name: str) -> Array:
     """A strongly typed array, so that `1.0` and `np.float64(1)` compile the same program."""
+    refuse_units(value, name)
     try:
-        array = jnp.asarray(value)
+        array = jnp.asarray(np.asarray(value) if _is_foreign_array(value) else value)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be a number or a rectangular array of numbers, got {value!r:.80}."
@@ -34,29 +51,64 @@ def as_array(value: Any, name: str) -> Array:
     return array.astype(array.dtype) if array.weak_type else array
 
 
+def _is_foreign_array(value: Any) -> bool:
+    """Such as a pandas Series."""
+    return hasattr(type(value), "__array__") and not eqx.is_array(value)
+
+
 def as_floats(value: Any, name: str) -> Array:
     array = as_array(value, name)
-    if jnp.iscomplexobj(array):
-        raise ValueError(
-            f"`{name}` must be real, got {array.dtype}. Split it into real and imaginary parts."
-        )
+    refuse_complex(array, name)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def numbers_to_arrays(tree: PyTree, name: str) -> PyTree:
-    def convert(path: Any, leaf: Any) -> Any:
-        if is_number_list(leaf) or _is_numeric(leaf):
-            return as_array(leaf, name + jax.tree_util.keystr(path))
-        return leaf
+def as_real(value: Any, dtype: DTypeLike, name: str) -> Array:
+    """What a user's function returned, in the dtype of the solve."""
+    refuse_units(value, name)
+    refuse_complex(value, name)
+    return jnp.asarray(value, dtype)
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+
+def refuse_complex(value: Any, name: str) -> None:
+    """A cast would drop the imaginary part."""
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise ValueError(
+            f"`{name}` must be real, got complex numbers. Split each complex quantity into its "
+            "real and imaginary parts, as two real ones."
+        )
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """Cast the floating-point leaves."""
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+    """Cast the floating-point leaves to the real `dtype`, and complex ones to its precision."""
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf.astype(
+            np.promote_types(dtype, np.complex64) if np.iscomplexobj(leaf) else dtype
+        )
+
+    return jax.tree.map(convert, tree)
 
 
 def nonzero(value: Array) -> Array:
     """A divisor: `value`, with 1 in place of 0."""
     return jnp.where(value == 0, 1, value)
+
+
+def numbers_to_arrays(tree: PyTree, name: str) -> PyTree:
+    """Make an array of every number, list of numbers and foreign array. A `bool` stays one."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, bool | np.bool_):
+            return bool(leaf)
+        if is_number_list(leaf) or _is_numeric(leaf):
+            return as_array(leaf, name + jax.tree_util.keystr(path))
+        refuse_units(leaf, name + jax.tree_util.keystr(path))
+        return leaf
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]

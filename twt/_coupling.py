@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import as_floats
+from ._arrays import as_floats, refuse_complex
+from ._precision import full_precision
 
 
 def _require_one_type(ys: Any, name: str) -> None:
@@ -46,6 +47,7 @@ class Linear(eqx.Module):
 
     def __init__(self, W: Any) -> None:
         if hasattr(W, "tocoo"):
+            refuse_complex(W, "W")
             W = sparse.BCOO.from_scipy_sparse(W.astype(float))
         elif isinstance(W, sparse.BCSR):
             W = W.to_bcoo()
@@ -53,6 +55,7 @@ class Linear(eqx.Module):
         if len(self.W.shape) != 2 or self.W.shape[0] != self.W.shape[1]:
             raise ValueError(f"`W` must have shape (modules, modules), got {self.W.shape}.")
 
+    @full_precision
     def __call__(
         self, t: ArrayLike, ys: Float[Array, "modules outputs"]
     ) -> Float[Array, "modules outputs"]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -9,10 +10,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._arrays import is_traced
 from ._grid import Grid
 from ._solution import RESULTS, Solution
 
-_FAILURES = (RESULTS.max_steps_reached, RESULTS.diverged, RESULTS.stalled, RESULTS.nonfinite)
+_FAILURES = (
+    RESULTS.max_steps_reached,
+    RESULTS.diverged,
+    RESULTS.stalled,
+    RESULTS.nonfinite,
+    RESULTS.unstable,
+    RESULTS.integrator_failed,
+)
+
+SolveError = (RuntimeError, ValueError)
+"""Catches a failed solve or derivative, as in `except twt.SolveError`, with or without `jit`.
+
+Eagerly the error is an `equinox.EquinoxRuntimeError`. Under `jit`, JAX raises its own
+`JaxRuntimeError` or a `ValueError` with the same text, so this is a tuple of their bases. It
+catches a bad argument too.
+"""
 
 
 # Not eqx.error_if, which on Python 3.11 trips jax.checking_leaks whenever it is traced.
@@ -56,7 +73,7 @@ class _Message:
 def raise_on_failure(solution: Solution, grid: Grid, window: int) -> Solution:
     """Raise unless `solution` is successful."""
     successful = solution.successful
-    concrete = not isinstance(successful, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+    concrete = not is_traced(successful)
     if concrete and successful:
         return solution
     failure = jnp.argmax(jnp.stack([solution.result == member for member in _FAILURES]))
@@ -68,3 +85,30 @@ def raise_on_failure(solution: Solution, grid: Grid, window: int) -> Solution:
         raise eqx.EquinoxRuntimeError(message(int(code)))
     ys, x1 = raise_if((solution.ys, solution.x1), ~successful, message, code)
     return dataclasses.replace(solution, ys=ys, x1=x1)
+
+
+def flag_unstable(solution: Solution, unstable: Array, last_window: int) -> Solution:
+    """`solution`, failed and with NaN for derivatives if it was successful but is `unstable`."""
+    unstable &= solution.successful
+    ys, x1 = _nan_derivatives_if(unstable, (solution.ys, solution.x1))
+    window = jnp.where(unstable, last_window, solution.stats["failed_window"])
+    return dataclasses.replace(
+        solution,
+        ys=ys,
+        x1=x1,
+        result=RESULTS.where(unstable, RESULTS.unstable, solution.result),
+        stats=solution.stats | {"failed_window": window},
+    )
+
+
+@jax.custom_jvp
+def _nan_derivatives_if(condition: Array, values: PyTree) -> PyTree:
+    return values
+
+
+@_nan_derivatives_if.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    condition, values = primals
+    return values, jax.tree.map(
+        lambda d: jnp.where(condition, jnp.nan, 1).astype(d.dtype) * d, tangents[1]
+    )

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._dynamics import Dynamics
-from ._parameters import is_per_module, is_shared, unwrap_shared
+from ._parameters import is_per_module, is_shared, unwrap
+from ._precision import full_precision
 
 
 class ModuleGroup(eqx.Module):
@@ -20,12 +21,13 @@ class ModuleGroup(eqx.Module):
     x0: Float[Array, "modules states"]
     params: PyTree
 
+    @full_precision
     def map(self, fn: Callable[..., Any], *args: PyTree, axis: int = 0) -> Any:
         """Evaluate `fn(x0, params, *args)` for each module. `args` have modules along `axis`."""
         own, common = eqx.partition(self.params, is_per_module, is_leaf=is_shared)
 
         def one(x0: Array, own: PyTree, *args: PyTree) -> Any:
-            return fn(x0, unwrap_shared(eqx.combine(own, common, is_leaf=is_shared)), *args)
+            return fn(x0, unwrap(eqx.combine(own, common, is_leaf=is_shared)), *args)
 
         return jax.vmap(one, (0, 0, *[axis] * len(args)))(self.x0, own, *args)
 
@@ -33,12 +35,17 @@ class ModuleGroup(eqx.Module):
         """The same modules in the states `x`."""
         return ModuleGroup(dynamics=self.dynamics, x0=x, params=self.params)
 
-    def take(self, modules: np.ndarray) -> "ModuleGroup":
+    def take(self, modules: int | np.ndarray) -> "ModuleGroup":
         """The group of the chosen modules, which may repeat."""
         params = jax.tree.map(
             lambda p: p[modules] if is_per_module(p) else p, self.params, is_leaf=is_shared
         )
         return ModuleGroup(dynamics=self.dynamics, x0=self.x0[modules], params=params)
+
+    def first(self) -> tuple[Float[Array, " states"], PyTree]:
+        """The first module's state and parameters, as the field sees them."""
+        module = self.take(0)
+        return module.x0, unwrap(module.params)
 
     def params_of(self, modules: int | np.ndarray) -> PyTree:
         """The parameters as the field sees them, on the host, with the axes of `modules` first."""
@@ -51,7 +58,7 @@ class ModuleGroup(eqx.Module):
             return (
                 np.asarray(node)[modules]
                 if is_per_module(node)
-                else jax.tree.map(broadcast, unwrap_shared(node))
+                else jax.tree.map(broadcast, unwrap(node))
             )
 
         return jax.tree.map(select, self.params, is_leaf=is_shared)

@@ -9,12 +9,16 @@ from jaxtyping import Array
 
 from ._arguments import check_count
 from ._axes import from_time_major
-from ._failure import raise_on_failure
+from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
 from ._modules import Modules
-from ._shapes import check_shapes
+from ._sharding import with_auto_axes
 from ._solution import RESULTS, Solution
+from ._stability import RK4_LIMIT, unresolved_modes
 from ._system import System, check_problem
+from ._tracing.equations import check_equations
+from ._tracing.key import once_per_system, with_trace_key
+from ._trees import subtract
 
 
 def integrate(
@@ -28,18 +32,25 @@ def integrate(
         convention: `"stages"` evaluates the coupling at every stage, which is true RK4.
             `"start"` holds it over each step, which is the paper's reference.
         substeps: RK4 steps between two samples.
-        throw: Whether to raise on NaN or infinity, or only to say so in `result`.
+        throw: Whether to raise on NaN, infinity or an unstable step, or only to say so in `result`.
     """
     check_problem(system, grid)
     if convention not in ("stages", "start"):
         raise ValueError(f"`convention` must be 'stages' or 'start', got {convention!r}.")
-    solution = _integrate(system, grid, convention == "start", check_count(substeps, "substeps"))
-    return raise_on_failure(solution, grid, 1) if throw else solution
+    arguments = grid, convention == "start", check_count(substeps, "substeps")
+    keyed = once_per_system(system, arguments, lambda: with_trace_key(system))
+    solution, steps = _integrate(keyed, *arguments)
+    return raise_on_failure(solution, grid, steps) if throw else solution
 
 
 @eqx.filter_jit
-def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solution:
-    check_shapes(system)
+def _integrate(system: System, *arguments: Any) -> tuple[Solution, int]:
+    """The solution, and the number of steps that `failed_window` counts in."""
+    return with_auto_axes(_march, system, *arguments, x0=system.x0)
+
+
+def _march(system: System, grid: Grid, hold: bool, substeps: int) -> tuple[Solution, int]:
+    check_equations(system)
     members = Modules(system).groups
     ts = grid.ts(Modules(system).dtype)
 
@@ -76,7 +87,7 @@ def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solutio
     for y in ys.values():
         finite &= jnp.isfinite(y[:, 1:]).all(axis=(0, 2)) & jnp.isfinite(y[:, 0]).all()
     none = jnp.zeros((), jnp.int32)
-    return Solution(
+    solution = Solution(
         ts=ts,
         ys=Modules(system).as_given(ys),
         x1=Modules(system).as_given(x1),
@@ -88,3 +99,8 @@ def _integrate(system: System, grid: Grid, hold: bool, substeps: int) -> Solutio
             "failed_window": jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
         },
     )
+
+    ranges = jax.tree.map(jnp.abs, subtract(x1, x0))
+    modes, limit = unresolved_modes(system, grid, x1, ranges), RK4_LIMIT * substeps
+    unstable = modes.defeat_relaxation(dict.fromkeys(x0, limit)) if hold else modes.coupled > limit
+    return flag_unstable(solution, unstable, grid.steps - 1), 1

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._arrays import cast
+from ._arrays import cast, refuse_complex, refuse_units
 from ._group import ModuleGroup
+from ._precision import full_precision
 
 SINGLE_TYPE = ""  # the key of the module type in a system that has only one
 
@@ -68,11 +69,14 @@ class Modules:
             for key in dynamics
         }
 
+    @full_precision
     def couple(self, t: Array, ys: dict[str, Array]) -> dict[str, Array]:
         """The inputs of all modules at one instant."""
         coupling = cast(self._system.coupling, self.dtype)
         us = self.by_type(coupling(t, self.as_given(ys)), "coupling(t, ys)")
         for key, u in us.items():
+            refuse_units(u, label("coupling(t, ys)", key))
+            refuse_complex(u, label("coupling(t, ys)", key))
             if not eqx.is_array(u) or u.ndim != 2 or len(u) != len(ys[key]):
                 raise ValueError(
                     f"`{label('coupling(t, ys)', key)}` must be an array of shape ({len(ys[key])}, "

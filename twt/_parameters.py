@@ -4,9 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import numbers_to_arrays
+from ._identity import ByIdentity, hashable
 
 
 class Shared(eqx.Module):
@@ -15,7 +17,7 @@ class Shared(eqx.Module):
     value: PyTree
 
     def __init__(self, value: PyTree) -> None:
-        self.value = numbers_to_arrays(value, "Shared.value")
+        self.value = hashable(numbers_to_arrays(value, "Shared.value"))
 
 
 def is_shared(leaf: Any) -> bool:
@@ -26,7 +28,10 @@ def is_per_module(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 
 
-def check_params(params: PyTree, modules: int, name: str) -> None:
+def as_params(params: PyTree, modules: int, name: str) -> PyTree:
+    """What a user passed as the parameters of one module type, converted and checked."""
+    params = jax.tree.map(_columns_of_table, params, is_leaf=is_shared)
+    params = hashable(numbers_to_arrays(params, name))
     for path, leaf in jax.tree.leaves_with_path(params, is_leaf=is_shared):
         if is_per_module(leaf) and len(leaf) != modules:
             raise ValueError(
@@ -34,7 +39,22 @@ def check_params(params: PyTree, modules: int, name: str) -> None:
                 f"{modules} modules, got shape {leaf.shape}. Wrap an array that all modules share "
                 "in twt.Shared."
             )
+    return params
 
 
-def unwrap_shared(params: PyTree) -> PyTree:
-    return jax.tree.map(lambda p: p.value if is_shared(p) else p, params, is_leaf=is_shared)
+def _columns_of_table(leaf: Any) -> Any:
+    """A pandas DataFrame, with a row for each module, is read as a dict of its columns."""
+    is_table = hasattr(type(leaf), "columns") and hasattr(type(leaf), "__array__")
+    return {column: leaf[column] for column in leaf.columns} if is_table else leaf
+
+
+def unwrap(params: PyTree) -> PyTree:
+    """The parameters as the user's functions see them."""
+
+    def plain(leaf: Any) -> Any:
+        if isinstance(leaf, bool):
+            return np.bool_(leaf)  # which serves in `if`, and like an array in `~` and `astype`
+        return leaf.wrapped if isinstance(leaf, ByIdentity) else leaf
+
+    opened = jax.tree.map(lambda p: p.value if is_shared(p) else p, params, is_leaf=is_shared)
+    return jax.tree.map(plain, opened)

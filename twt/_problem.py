@@ -6,12 +6,15 @@ from ._arguments import check_count
 from ._grid import Grid
 from ._modules import Modules, label
 from ._operators.base import AbstractOperator, check_operator
+from ._sharding import without_explicit_axes
 from ._solvers.base import AbstractSolver
 from ._solvers.newton import Newton
 from ._solvers.picard import Picard
 from ._sweep import Sweep
 from ._system import System, check_problem
-from ._windows import first_window
+from ._tracing.key import with_trace_key
+from ._trees import replaced
+from ._windows import first_window, requested_window
 
 
 class Problem(eqx.Module):
@@ -44,6 +47,21 @@ class Problem(eqx.Module):
     def learned(self) -> bool:
         """Whether any operator is learned."""
         return any(operator.learned for operator in self.operators.values())
+
+    def keyed_system(self) -> System:
+        """The system, marked so that nothing compiled before a global changed is reused."""
+        if all(type(op).__module__.startswith("twt.") for op in self.operators.values()):
+            return with_trace_key(self.system)
+        arguments = {"grid": self.grid, "operators": self.operators, "window": self.window}
+        return with_trace_key(self.system, eqx.Partial(requested_window, **arguments))
+
+    def for_host(self) -> "Problem":
+        """The problem with `keyed_system`, for code that takes it apart on the host."""
+        gathered = without_explicit_axes(self)
+        return gathered.with_system(gathered.keyed_system())
+
+    def with_system(self, system: System) -> "Problem":
+        return replaced(self, system=system)
 
     def first_sweep(self) -> Sweep:
         """The sweep over the first window. It traces the user's functions, and checks them."""

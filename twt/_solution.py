@@ -16,7 +16,8 @@ class RESULTS(eqxi.Enumeration):
     )
     diverged = (
         "The iteration diverged: the sweep does not contract here. Use a shorter `window`, a "
-        "smaller step or twt.Newton()."
+        "smaller step or twt.Newton(). For a coupling that is faster than the step, use "
+        'twt.RK4("end") with twt.Newton().'
     )
     stalled = (
         "The residual stalled above the tolerance, at the round-off of the dtype or of the "
@@ -27,6 +28,18 @@ class RESULTS(eqxi.Enumeration):
         "The waveforms hold NaN or infinity. Either the solution blows up, or the step is too long "
         "for the dynamics (use more steps or `substeps`), or the `window` is too long, or the "
         "field, the coupling or the operator yields NaN."
+    )
+    unstable = (
+        "The step is too long to resolve the coupling or a module, so the result is an artefact of "
+        "the scheme, and may be wrong from the first window on. Use more steps. Otherwise, for a "
+        'stiff coupling use twt.RK4("end") with solver=twt.Newton(), and for a stiff module '
+        "`substeps` or twt.Diffrax(diffrax.Kvaerno5())."
+    )
+    integrator_failed = (
+        'diffrax gave up between two samples: "The maximum number of solver steps was reached." '
+        "Raise `max_steps` of twt.Diffrax, loosen its `rtol` or `atol`, use more samples, or for a "
+        "stiff module take an implicit solver such as diffrax.Kvaerno5(). If none of that helps, "
+        "the solution blows up or leaves the domain of the field."
     )
 
 

@@ -1,5 +1,6 @@
 """Waveform relaxation, window after window."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,18 +13,22 @@ from ._arguments import check_count
 from ._arrays import numbers_to_arrays
 from ._axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
 from ._closures import convert_closure
-from ._failure import raise_on_failure
+from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
 from ._guess import as_waveforms, extrapolate
 from ._modules import Modules
 from ._operators.base import AbstractOperator
+from ._operators.diffrax import Diffrax, gave_up
 from ._operators.rk4 import RK4
 from ._problem import Problem
+from ._sharding import with_auto_axes
 from ._solution import RESULTS, Solution
 from ._solvers.base import AbstractSolver
 from ._solvers.loop import Outcome
+from ._stability import RK4_LIMIT, unresolved_modes
 from ._system import System
-from ._trees import select, zeros_like
+from ._tracing.key import once_per_system
+from ._trees import select, subtract, without_derivatives, zeros_like
 
 
 def solve(
@@ -54,6 +59,9 @@ def solve(
             and the second is NaN.
         history: Whether to record the residual of every iteration in `Solution.history`.
         save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
+
+    Raises:
+        SolveError: The solve failed, and `throw` is true. The message names the remedy.
     """
     problem = Problem(system, grid, operator, solver=solver, window=window)
     if not isinstance(adjoint, AbstractAdjoint):
@@ -61,7 +69,9 @@ def solve(
             f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
         )
     guess, stride = numbers_to_arrays(guess, "guess"), check_count(save_every, "save_every")
-    solution, steps = _solve(problem, adjoint, guess, stride, throw=throw, history=history)
+    options = adjoint, guess, stride, throw, history
+    keyed = once_per_system(system, (grid, operator, solver, window, options), problem.keyed_system)
+    solution, steps = _solve(problem.with_system(keyed), *options)
     return raise_on_failure(solution, grid, steps) if throw else solution
 
 
@@ -71,19 +81,18 @@ class _WindowCarry(NamedTuple):
     states: States
     previous: Iterate  # the last window's samples
     saved: Waveforms
+    extremes: tuple[States, States]  # the lowest and the highest of `states` so far
 
 
 @eqx.filter_jit
-def _solve(
-    problem: Problem,
-    adjoint: AbstractAdjoint,
-    given: Any,
-    stride: int,
-    *,
-    throw: bool,
-    history: bool,
-) -> tuple[Solution, int]:
+def _solve(problem: Problem, *options: Any) -> tuple[Solution, int]:
     """The solution, and the number of steps in a window."""
+    return with_auto_axes(_march, problem, *options, x0=problem.system.x0)
+
+
+def _march(
+    problem: Problem, adjoint: AbstractAdjoint, given: Any, stride: int, throw: bool, history: bool
+) -> tuple[Solution, int]:
     system, grid, first = problem.system, problem.grid, problem.first_sweep()
     ts, steps = grid.ts(first.ts.dtype), len(first.ts) - 1
     given = None if given is None else as_waveforms(first, grid, given, "guess")
@@ -116,7 +125,11 @@ def _solve(
         joined = {key: y.at[:, :1].set(held[key][:, :1]) for key, y in ys.items()}
         kept = select(start == 0, ys, joined)
         saved = {key: _save(carry.saved[key], y, start, stride) for key, y in kept.items()}
-        return _WindowCarry(states=states, previous=to_channel_major(ys), saved=saved), outcome
+        outcome = outcome._replace(result=_with_reason(outcome.result, problem, states))
+        extremes = _widen(carry.extremes, states)
+        return _WindowCarry(
+            states=states, previous=to_channel_major(ys), saved=saved, extremes=extremes
+        ), outcome
 
     samples = grid.steps // stride + 1
     previous = first.hold(first.outputs_at_start())
@@ -125,8 +138,12 @@ def _solve(
         key: jnp.zeros((len(y), samples + spare, y.shape[2]), y.dtype)
         for key, y in previous.items()
     }
+    x0 = Modules(system).by_type(system.x0)
     carry = _WindowCarry(
-        states=Modules(system).by_type(system.x0), previous=to_channel_major(previous), saved=saved
+        states=x0,
+        previous=to_channel_major(previous),
+        saved=saved,
+        extremes=without_derivatives((x0, x0)),
     )
     whole, rest = divmod(grid.steps, steps)
     if whole == 1:  # not scanned, since a latent state cannot be carried
@@ -155,7 +172,31 @@ def _solve(
         },
         history=outcomes.history,
     )
+    if not problem.learned and all(x is not None for x in carry.states.values()):
+        low, high = carry.extremes
+        modes = unresolved_modes(system, grid, carry.states, subtract(high, low))
+        limits = {key: _stability_limit(op) for key, op in problem.operators.items()}
+        solution = flag_unstable(solution, modes.defeat_relaxation(limits), len(failed) - 1)
     return solution, steps
+
+
+def _widen(extremes: tuple[States, States], states: States) -> tuple[States, States]:
+    if any(x is None for x in states.values()):
+        return extremes
+    (low, high), states = extremes, without_derivatives(states)
+    return jax.tree.map(jnp.minimum, low, states), jax.tree.map(jnp.maximum, high, states)
+
+
+def _stability_limit(operator: AbstractOperator) -> float:
+    return RK4_LIMIT * operator.substeps if type(operator) is RK4 else math.inf
+
+
+def _with_reason(result: RESULTS, problem: Problem, states: States) -> RESULTS:
+    """`result`, unless diffrax gave up, which is why the waveforms are not finite."""
+    for key, operator in problem.operators.items():
+        if isinstance(operator, Diffrax):
+            result = RESULTS.where(gave_up(states[key]), RESULTS.integrator_failed, result)
+    return result
 
 
 def _save(saved: Array, ys: Array, start: Array, stride: int) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from ._arrays import as_real
 from ._axes import (
     Iterate,
     States,
@@ -72,7 +73,11 @@ class Sweep(eqx.Module):
 
     def final_states(self) -> States:
         """The states after a sweep from held outputs. Its shapes show which states are latent."""
-        return self(self.encode(self.hold(self.outputs_at_start())))[1]
+        return self(self.held_guess())[1]
+
+    def held_guess(self) -> Iterate:
+        """The outputs of the initial states, held over this window."""
+        return self.encode(self.hold(self.outputs_at_start()))
 
     def over(self, ts: Float[Array, " points"], x0: States | None = None) -> "Sweep":
         """The same sweep over another window, from the states `x0`."""
@@ -90,7 +95,8 @@ def _apply(operator: AbstractOperator, group: ModuleGroup, ts: Array, us: Array,
         name = f"`{label('operator', key)}` ({type(operator).__name__})"
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise ValueError(f"{name} must return a pair (ys, x1), got {type(answer).__name__}.")
-        ys, x1 = (None if part is None else jnp.asarray(part, x0.dtype) for part in answer)
+        returned = label("operator", key) + "(...)"
+        ys, x1 = (None if part is None else as_real(part, x0.dtype, returned) for part in answer)
         if ys is None or ys.shape != (len(us), outputs):
             raise ValueError(
                 f"{name} must return `ys` of shape {(len(us), outputs)}, a row for each row of "

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._arrays import as_floats, cast, numbers_to_arrays
+from ._arrays import as_floats, cast
 from ._dynamics import Dynamics
-from ._grid import Grid
+from ._grid import Grid, check_resolution
+from ._identity import hashable
 from ._modules import Modules, label
-from ._parameters import check_params
+from ._parameters import as_params
 
 
 class System(eqx.Module):
@@ -21,7 +22,7 @@ class System(eqx.Module):
         dynamics: A `Dynamics`, or a dict of them for several module types.
         x0: Initial states, `(modules, states)`. A solve runs in their dtype.
         params: Any pytree. Scalars and `Shared` arrays are common to all modules; every other
-            array has a leading axis of modules.
+            array, or pandas Series, has a leading axis of modules. A `bool` may be used in `if`.
         coupling: `coupling(t, ys) -> us` at one instant, from `(modules, outputs)` to
             `(modules, inputs)`.
 
@@ -45,7 +46,7 @@ class System(eqx.Module):
                 f"`coupling` must be a function (t, ys) -> us, got {coupling!r:.80}. Wrap a matrix "
                 "in twt.Linear; for no coupling, pass twt.Diffusive(0.0)."
             )
-        self.dynamics, self.coupling = dynamics, coupling
+        self.dynamics, self.coupling = dynamics, hashable(coupling)
         if isinstance(dynamics, dict) and dynamics and params is None:
             params = dict.fromkeys(dynamics)
         states, values = Modules(self).by_type(x0, "x0"), Modules(self).by_type(params, "params")
@@ -55,8 +56,7 @@ class System(eqx.Module):
                     f"`{label('dynamics', key)}` must be a twt.Dynamics, got {member!r:.80}."
                 )
             states[key] = _initial_states(states[key], label("x0", key))
-            values[key] = numbers_to_arrays(values[key], label("params", key))
-            check_params(values[key], len(states[key]), label("params", key))
+            values[key] = as_params(values[key], len(states[key]), label("params", key))
         self.x0 = Modules(self).as_given(cast(states, jnp.result_type(*states.values())))
         self.params = Modules(self).as_given(values)
 
@@ -72,3 +72,4 @@ def check_problem(system: Any, grid: Any) -> None:
     for name, value, kind in (("system", system, System), ("grid", grid, Grid)):
         if not isinstance(value, kind):
             raise TypeError(f"`{name}` must be a twt.{kind.__name__}, got {type(value).__name__}.")
+    check_resolution(grid, Modules(system).dtype)

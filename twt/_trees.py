@@ -1,8 +1,10 @@
-"""Arithmetic on pytrees of arrays."""
+"""Arithmetic and other small operations on pytrees."""
 
+import copy
 import operator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -43,3 +45,15 @@ def all_finite(tree: PyTree) -> Array:
 
 def path_name(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def without_derivatives(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def replaced(module: Any, **fields: Any) -> Any:
+    """A copy of an Equinox module with other fields, static ones too. No `__init__` runs."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

@@ -7,9 +7,9 @@ import jax
 from ._grid import Grid
 from ._modules import Modules
 from ._operators.base import AbstractOperator
-from ._shapes import check_shapes
 from ._sweep import Sweep
 from ._system import System
+from ._tracing.equations import check_equations
 
 _SHORT_WINDOWS = (10, 12, 11, 9, 8, 13, 14, 15, 16)  # around the fastest: see docs/performance.md
 _DEGREE = 3  # of the widest stencil
@@ -19,8 +19,23 @@ def first_window(
     system: System, grid: Grid, operators: dict[str, AbstractOperator], window: int | None
 ) -> Sweep:
     """The sweep over the first window. Only the last window may have another length."""
-    check_shapes(system)
-    ts = grid.ts(Modules(system).dtype)
+    check_equations(system)
+    sweep = requested_window(system, grid, operators, window)
+    steps, x1 = len(sweep.ts) - 1, jax.eval_shape(lambda: sweep.final_states())
+    if steps == grid.steps or all(state is not None for state in x1.values()):
+        return sweep
+    if window or any(op.window for op in operators.values()):
+        raise ValueError(
+            "An operator that returns `x1 = None` serves for a single window, but the grid has "
+            f"{grid.steps} steps and the window {steps}. Make them equal, or return the end state."
+        )
+    return sweep.over(grid.ts(sweep.ts.dtype))
+
+
+def requested_window(
+    system: System, grid: Grid, operators: dict[str, AbstractOperator], window: int | None
+) -> Sweep:
+    """The first window as the arguments ask for it, before any operator is traced."""
     fixed = {op.window for op in operators.values()} - {None}
     asked = fixed | (set() if window is None else {min(window, grid.steps)})
     if len(asked) > 1:
@@ -34,16 +49,8 @@ def first_window(
             f"`grid.steps` must be a multiple of the operator's window of {steps} steps, got "
             f"{grid.steps}."
         )
-    sweep = Sweep(system=system, operators=operators, ts=ts[: steps + 1])
-    x1 = jax.eval_shape(lambda: sweep.final_states())
-    if steps == grid.steps or all(state is not None for state in x1.values()):
-        return sweep
-    if asked:
-        raise ValueError(
-            "An operator that returns `x1 = None` serves for a single window, but the grid has "
-            f"{grid.steps} steps and the window {steps}. Make them equal, or return the end state."
-        )
-    return sweep.over(ts)
+    ts = grid.ts(Modules(system).dtype)
+    return Sweep(system=system, operators=operators, ts=ts[: steps + 1])
 
 
 def _short_window(steps: int, operators: dict[str, AbstractOperator]) -> int:

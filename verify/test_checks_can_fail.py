@@ -1,15 +1,18 @@
 """Every check is tripped by some fault: in an operator, in the core, or in JAX."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import specimens
 import twt
 import twt_verify
 from faults import CUBIC, FAULTS, operator
+from faults.soundness import on_host
 from twt._solvers import loop
 from twt._trees import add, subtract
 from twt_verify._checks import soundness
@@ -25,6 +28,7 @@ IN_OPERATORS = {
     "precision": "float32_inside",
     "coverage": "trained_on_weaker_drives",
     "representation": "two_coefficients",
+    "forcing": "pulse_between_two_samples",
     "step_size": "fixed_step",
     "output_timing": "output_two_samples_late",
     "convention": "samples_at_the_end",
@@ -120,6 +124,24 @@ def test_an_implicit_adjoint_that_unrolls(monkeypatch):
     return fresh(solver=twt.Picard(max_steps=20))
 
 
+@trips("gradient_memory")
+def test_an_unrolled_adjoint_that_keeps_no_sweeps(monkeypatch):
+    monkeypatch.setattr(twt.UnrolledAdjoint, "fixed_point", twt.ImplicitAdjoint().fixed_point)
+    return fresh()
+
+
+@trips("repeatable")
+def test_an_operator_that_yields_nan_from_its_second_call(monkeypatch):
+    calls = itertools.count()
+
+    def call(dynamics, ts, x0, us, params):
+        return CUBIC(
+            dynamics, ts, on_host(lambda x: x * (np.nan if next(calls) else 1), x0), us, params
+        )
+
+    return fresh(operator=operator(call))
+
+
 @trips("jax_build")
 def test_a_miscompiled_reduction(monkeypatch):
     monkeypatch.setattr(soundness, "_reduction_error", soundness._reduction_error.__wrapped__)
@@ -141,7 +163,7 @@ def test_a_learned_operator_that_is_off_within_one_window(monkeypatch):
     return fresh(operator=FAULTS["biased"].operator, tolerance=0.01)
 
 
-@trips("composability")
+@trips("composability", "learned_equation")
 def test_a_learned_response_of_the_wrong_sign(monkeypatch):
     flipped = operator(
         lambda dynamics, ts, x0, us, params: CUBIC(dynamics, ts, x0, -us, params), learned=True

@@ -49,6 +49,7 @@ def test_held_out_median(name, limit):
     assert measure_held_out(surrogate(name), SHIPPED[name].system(), seed=1).median <= limit
 
 
+@pytest.mark.optimised
 def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
     def error(mu, coupling, seed):
         system = van_der_pol(20, mu, coupling, seed)
@@ -94,6 +95,7 @@ def test_picard_converges_near_the_fixed_point_exactly_when_it_contracts(mu, cou
 
 
 @pytest.mark.parametrize("recurrence", [0.0, 0.5, 1.0, 2.0, 3.0, 4.0, 5.0])
+@pytest.mark.optimised
 def test_the_neuron_after_the_pulse(recurrence):
     system, grid = hodgkin_huxley(recurrence), twt.Grid(t1=100.0, steps=1000)
     found = twt.solve(system, grid, surrogate("hodgkin-huxley")).ys

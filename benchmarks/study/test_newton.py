@@ -26,7 +26,7 @@ pytestmark = [
 def problem(coupling):
     """The sweep, and the guess from which `solve` starts."""
     sweep = Problem(diffusive(coupling=coupling), GRID, twt.RK4(), window=GRID.steps).first_sweep()
-    ((key, guess),) = sweep.encode(sweep.hold(sweep.outputs_at_start())).items()
+    ((key, guess),) = sweep.held_guess().items()
     return jax.jit(lambda x: sweep({key: x})[0][key]), guess
 
 

@@ -1,13 +1,16 @@
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import twt_verify
 from twt_verify import _registry
+from twt_verify._cli import _ahead
 from twt_verify._cli._selection import parse
 
 MODEL = """
@@ -97,6 +100,8 @@ def test_files_import_their_own_neighbours(twt_command, tmp_path):
         (["{}", "-k", "order field"], "Cannot read -k"),
         (["{}", "--seed", "-1"], "--seed"),
         (["{}", "--json", "no/such/r.json"], "Cannot write"),
+        (["{}", "--json", "dangling"], "Cannot write"),
+        (["{}", "--html", "loop"], "form a loop"),
         (["{}", "--html", "."], "is a directory"),
         (["{}", "--json", "{}"], "also a target"),
         (["{}", "--json", "r", "--html", "r"], "the other report"),
@@ -105,6 +110,8 @@ def test_files_import_their_own_neighbours(twt_command, tmp_path):
 def test_a_wrong_call(twt_command, model, arguments, message):
     Path("empty.py").touch()
     Path("notes.txt").touch()
+    Path("dangling").symlink_to("no/such/r.json")
+    Path("loop").symlink_to("loop")
     status, out, errors = twt_command("verify", *(each.format(model) for each in arguments))
     assert (status, out) == (2, "")
     assert message in errors
@@ -148,6 +155,30 @@ def test_an_interruption_leaves_the_old_report(twt_command, model, tmp_path):
     assert (status, errors) == (130, "twt verify: interrupted\n")
     assert Path("r.json").read_text() == "old"
     assert sorted(os.listdir(tmp_path)) == ["mon modèle", "r.json"]
+
+
+def test_a_closed_pipe_loses_no_report(model, tmp_path):
+    command = [sys.executable, "-m", "twt_verify", "verify", model, "-k", "jax_build"]
+    reader, writer = os.pipe()
+    os.close(reader)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    run = subprocess.run([*command, "--html", tmp_path / "r.html"], stdout=writer, env=environment)
+    os.close(writer)
+    assert run.returncode == 141
+    assert "good: passed" in (tmp_path / "r.html").read_text()
+
+
+def test_the_death_of_the_second_process_is_no_hang():
+    with _ahead.started(seed=0) as findings:
+        (process,) = multiprocessing.active_children()
+        process.kill()
+        assert findings() is None
+
+
+def test_no_second_process_shares_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with _ahead.started(seed=0) as findings:
+        assert (multiprocessing.active_children(), findings()) == ([], None)
 
 
 def test_checks_lists_the_registry(twt_command):

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._arrays import refuse_complex
 from .._dynamics import Dynamics
+from .._identity import hashable
 from .._solvers.linear import NoDerivativeError
 from .base import AbstractOperator
 from .conventions import check_convention
@@ -18,6 +20,10 @@ class Callback(AbstractOperator):
 
     It has no derivatives: `Newton` works on finite differences, and `jax.grad` raises. Declare
     `order` if it is lower than that of `convention`.
+
+    JAX calls `fn`, possibly on another thread than the one that called `solve`, and from several
+    threads at once. Guard a simulator that is not thread-safe with a lock, and keep nothing in
+    thread-local storage.
     """
 
     fn: Callable[..., Any]
@@ -29,7 +35,7 @@ class Callback(AbstractOperator):
     ) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` must be a function (ts, x0, us, params), got {fn!r:.80}.")
-        self.fn, self.convention, self.order = fn, check_convention(convention), order
+        self.fn, self.convention, self.order = hashable(fn), check_convention(convention), order
 
     def __call__(
         self,
@@ -44,7 +50,6 @@ class Callback(AbstractOperator):
         arrays, others = eqx.partition((ts, x0, us, params), eqx.is_array)
 
         def on_host(arrays: PyTree) -> tuple[np.ndarray, ...]:
-            arrays = jax.tree.map(np.array, arrays)  # copies, which `fn` may overwrite
             if not all(np.isfinite(leaf).all() for leaf in arrays[:3]):
                 return tuple(np.full(shape, np.nan, dtype) for shape in shapes)  # `fn` might hang
             answer = self.fn(*eqx.combine(arrays, others))
@@ -53,12 +58,13 @@ class Callback(AbstractOperator):
                 raise ValueError(
                     f"A Callback's `fn` must return (ys, x1) of shapes {shapes}, got {came!r:.80}."
                 )
+            refuse_complex(answer, "fn(...)")
             return tuple(np.asarray(part, dtype) for part in answer)
 
         @jax.custom_jvp
         def call(arrays: PyTree) -> Any:
             structure = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-            return jax.pure_callback(on_host, structure, arrays, vmap_method="sequential")
+            return _call_on_host(on_host, structure, arrays)
 
         @call.defjvp
         def _(primals: Any, tangents: Any) -> Any:
@@ -68,3 +74,39 @@ class Callback(AbstractOperator):
             )
 
         return call(arrays)
+
+
+def _call_on_host(fn: Callable[[PyTree], Any], results: Any, arrays: PyTree) -> Any:
+    """`jax.pure_callback`, with copies for `fn`, and with 64-bit numbers passed as pairs of words.
+
+    JAX's own thread does not see a `jax.enable_x64` context, and would round them to 32 bits.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    dtypes = [leaf.dtype for leaf in leaves]
+
+    def on_words(words: list[Any]) -> list[np.ndarray]:
+        arguments = [
+            np.array(each).view(dtype)[..., 0] if _is_wide(dtype) else np.array(each)
+            for each, dtype in zip(words, dtypes, strict=True)
+        ]
+        return [
+            np.array(part, order="C")[..., None].view(np.uint32) if _is_wide(part.dtype) else part
+            for part in fn(structure.unflatten(arguments))
+        ]
+
+    shapes = jax.eval_shape(lambda parts: list(map(_to_words, parts)), results)
+    words = jax.pure_callback(
+        on_words, shapes, list(map(_to_words, leaves)), vmap_method="sequential"
+    )
+    return tuple(
+        jax.lax.bitcast_convert_type(part, like.dtype)
+        for part, like in zip(words, results, strict=True)
+    )
+
+
+def _is_wide(dtype: Any) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64)
+
+
+def _to_words(array: Array) -> Array:
+    return jax.lax.bitcast_convert_type(array, np.uint32) if _is_wide(array.dtype) else array

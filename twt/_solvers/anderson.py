@@ -7,6 +7,7 @@ from jaxtyping import Array, PyTree
 
 from .._arguments import check_count
 from .._arrays import nonzero
+from .._precision import full_precision
 from .._trees import divide, select, subtract, zeros_like
 from .base import AbstractSolver, Map, Proposal
 from .norms import channel_scales, dot
@@ -41,6 +42,7 @@ class Anderson(AbstractSolver):
             defect_changes=empty,
         )
 
+    @full_precision
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: _History) -> Proposal:
         def remember(changes: PyTree, new: PyTree, old: PyTree) -> PyTree:
             change = select(state.calls > 0, subtract(new, old), zeros_like(new))

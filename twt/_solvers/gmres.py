@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from .._arguments import check_count, check_tolerance
 from .._arrays import nonzero
+from .._precision import full_precision
 from .._trees import add, subtract, times, zeros_like
 from .base import Map, default_rtol
 from .norms import dot, norm
@@ -49,6 +50,7 @@ class GMRES(lx.AbstractLinearSolver):
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
         return operator
 
+    @full_precision
     def compute(
         self, state: Any, vector: PyTree, options: dict[str, Any]
     ) -> tuple[PyTree, lx.RESULTS, dict[str, Any]]:

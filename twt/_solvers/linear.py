@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import nonzero
 from .._closures import convert_closure
+from .._precision import full_precision
 from .._trees import add, divide, subtract, times
 from .base import Map
 from .norms import channel_scales, norm
@@ -56,6 +57,7 @@ def check_linear_solver(solver: Any) -> None:
         )
 
 
+@full_precision
 def solve_linear(
     mv: Map, b: PyTree, solver: lx.AbstractLinearSolver, rtol: Array | float
 ) -> tuple[PyTree, Array]:

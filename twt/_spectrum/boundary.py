@@ -58,7 +58,7 @@ def predict_boundary(
     check_problem(system, grid)
     if isinstance(system.dynamics, dict):
         raise ValueError("`system` must have one module type. For several, use twt.spectrum.")
-    first = Problem(system, grid, operator, window=window).first_sweep()
+    first = Problem(system, grid, operator, window=window).for_host().first_sweep()
     ys = first.outputs_at_start()[SINGLE_TYPE][:, 0]
     us = _couple(first, ys)
     if us.shape != ys.shape:
@@ -90,9 +90,7 @@ def _couple(sweep: Sweep, ys: Array) -> Array:
 @eqx.filter_jit
 def _power_iteration(sweep: Sweep, iterations: int) -> Any:
     """Each module's growth `‖∂S/∂u v‖ / ‖v‖` in each iteration, and the isolated end states."""
-    zero_input = jnp.zeros_like(
-        sweep.inputs(sweep.encode(sweep.hold(sweep.outputs_at_start())))[SINGLE_TYPE]
-    )
+    zero_input = jnp.zeros_like(sweep.inputs(sweep.held_guess())[SINGLE_TYPE])
     (_, states), product = jax.linearize(lambda us: sweep.respond({SINGLE_TYPE: us}), zero_input)
 
     def step(v: Array, _: None) -> tuple[Array, Array]:

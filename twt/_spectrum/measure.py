@@ -39,7 +39,7 @@ def spectrum(
         window: As in `solve`.
         at: Waveforms, like `sol.ys`, at which to measure in place of the fixed point.
     """
-    problem = Problem(system, grid, operator, window=window)
+    problem = Problem(system, grid, operator, window=window).for_host()
     first = problem.first_sweep()
     if at is None:
         at = _fixed_point(problem, operator)

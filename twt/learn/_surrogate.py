@@ -5,7 +5,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import cast
+from .._arrays import cast, refuse_complex
 from .._basis import Chebyshev, Samples
 from .._dynamics import Dynamics
 from .._grid import Grid
@@ -82,6 +82,7 @@ class Surrogate(AbstractOperator):
                     f"This surrogate was trained for {what}: {trained}, but got {given}. Train one "
                     "for this system with `twt train`."
                 )
+        refuse_complex(eqx.filter(params, eqx.is_array), "params")
         model, us = cast((self.model, us), x0.dtype)
         return model(ts[0], x0, params, us)
 

@@ -25,7 +25,11 @@ CAUSES = {
     "order": Cause(
         meaning="The operator converges at a lower order than it declares, or the grid is "
         "too coarse.",
-        remedy="Use more steps, or mend the scheme's stages, or declare its true `order`.",
+        remedy="Use more steps, or fix the scheme's stages, or declare its true `order`.",
+    ),
+    "resolution": Cause(
+        meaning="The step is too long to resolve the forcing, the coupling or a module.",
+        remedy="Use more steps, so that the shortest pulse, period or time scale spans several.",
     ),
     "time": Cause(
         meaning="The operator mishandles `ts`.",
@@ -63,7 +67,7 @@ CAUSES = {
         remedy="Use more coefficients or shorter windows.",
     ),
     "coverage": Cause(
-        meaning="At the fixed point the operator is fed inputs unlike its training data.",
+        meaning="At the fixed point the operator is fed inputs outside its training data.",
         remedy="Train it on ranges that include these values.",
     ),
     "accuracy": Cause(

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-# A fifth of the default's compile time. The case's own solve is compiled as a user's would be.
+# A fifth of the default's compile time. The case's own solve and gradient are compiled as usual.
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version__.startswith("0.10."):
     _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False

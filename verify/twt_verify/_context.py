@@ -1,5 +1,6 @@
 """What the checks of one case share."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -29,12 +30,15 @@ class TooLargeError(ValueError):
 class CheckContext:
     """What every check is given: a case, cut to fit in memory, a seed and a cache of evidence."""
 
-    def __init__(self, case: Case, seed: int) -> None:
+    def __init__(self, case: Case, seed: int, *, most_values: int | None = None) -> None:
         if not isinstance(case, Case):
             raise TypeError(f"`case` must be a twt_verify.Case, got {case!r:.80}.")
-        self.case, self.scope = _cut_to_fit(case)
-        self.system, self.grid, self.seed = case.system, self.case.grid, seed
-        problem, self.modules = problem_of(self.case), Modules(case.system)
+        self.whole_case, self.seed = case, seed
+        self.case, self.scope = _cut_to_fit(case, most_values or MOST_VALUES)
+        problem = problem_of(self.case)
+        with contextlib.suppress(Exception):  # the checks meet that error again, and report it
+            problem = problem.for_host()
+        self.system, self.grid, self.modules = problem.system, problem.grid, Modules(problem.system)
         self.operators, self.solver = problem.operators, problem.solver
         self.learned = problem.learned
         self.eps = float(np.finfo(self.modules.dtype).eps)
@@ -46,18 +50,18 @@ class CheckContext:
         return np.random.default_rng(self.seed)
 
 
-def _cut_to_fit(case: Case) -> tuple[Case, str]:
+def _cut_to_fit(case: Case, most_values: int) -> tuple[Case, str]:
     grid, states = case.grid, sum(x0.size for x0 in jax.tree.leaves(case.system.x0))
-    if states * grid.steps <= MOST_VALUES:
+    if states * grid.steps <= most_values:
         return case, ""
     window = len(eqx.filter_eval_shape(Problem.first_sweep, problem_of(case)).ts) - 1
-    steps = MOST_VALUES // states // window * window
+    steps = most_values // states // window * window
     if steps < min(_FEWEST_STEPS, grid.steps):
         least = min(max(window, _FEWEST_STEPS), grid.steps)
         raise TooLargeError(
             f"The case {case.name!r} is too large to check: {least} steps of its {states:,} states "
             f"would need about {least * states * _BYTES_PER_VALUE / 1e9:.0f} GB. Check the same "
-            f"model with at most {MOST_VALUES // least:,} states, or with a shorter window."
+            f"model with at most {most_values // least:,} states, or with a shorter window."
         )
     part = twt.Grid(grid.t0 + steps * grid.dt, steps, grid.t0)
     scope = f"To fit in memory, only the first {steps} of {grid.steps} steps were checked."

@@ -57,5 +57,7 @@ def perturbed(tree: PyTree, change: PyTree, step: float) -> PyTree:
 
 def directional_terms(gradient: PyTree, change: PyTree) -> np.ndarray:
     """The terms of a directional derivative."""
-    terms = jax.tree.map(lambda g, d: np.ravel(g * d.astype(float)), gradient, change)
+    terms = jax.tree.map(
+        lambda g, d: np.ravel(np.real(g * d.astype(np.result_type(d, float)))), gradient, change
+    )
     return np.concatenate([np.zeros(0), *jax.tree.leaves(terms)])

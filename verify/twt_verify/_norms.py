@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, PyTree
 def peak(values: ArrayLike) -> np.ndarray:
     """The largest finite magnitude in each channel, which is the last axis."""
     values = np.abs(np.asarray(values, float))
-    return np.where(np.isfinite(values), values, 0).reshape(-1, values.shape[-1]).max(0, initial=0)
+    return np.where(np.isfinite(values), values, 0).max(tuple(range(values.ndim - 1)), initial=0)
 
 
 def channel_scale(values: ArrayLike) -> np.ndarray:

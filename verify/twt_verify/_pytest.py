@@ -8,7 +8,8 @@ from typing import Any
 from ._case import Case
 from ._context import CheckContext
 from ._registry import Check, checks, run
-from ._render.summary import describe
+from ._render.summary import COUPLED_ERROR, describe
+from ._report import Report
 
 
 def parametrize_with_checks(
@@ -62,6 +63,10 @@ class _Test:
         __tracebackhide__ = True
         finding = run(_context_for(case), self.check)
         if finding.status == "skip":
+            if self.name == COUPLED_ERROR:
+                findings = [run(_context_for(case), check) for check in checks()]
+                if (report := Report(name=case.name, findings=findings)).verdict == "inconclusive":
+                    raise AssertionError(repr(report))
             pytest.skip(finding.message)
         if finding.status == "fail":
             findings = (run(_context_for(case), check) for check in checks())

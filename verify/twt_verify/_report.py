@@ -1,9 +1,10 @@
 """The verdict on a case."""
 
 import dataclasses
+from typing import Literal
 
 from ._finding import Finding
-from ._render.summary import describe, failures, verdict
+from ._render.summary import describe, failures, headline, why_inconclusive
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -21,9 +22,16 @@ class Report:
     scope: str = ""
 
     @property
+    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        """It is inconclusive if no check failed, but the coupled error could not be measured."""
+        if failures(self):
+            return "failed"
+        return "inconclusive" if why_inconclusive(self) else "passed"
+
+    @property
     def passed(self) -> bool:
-        """Whether no check failed."""
-        return not failures(self)
+        """Whether no check failed, and the coupled error is measured and within the tolerance."""
+        return self.verdict == "passed"
 
     @property
     def causes(self) -> list[str]:
@@ -31,7 +39,7 @@ class Report:
         return list(dict.fromkeys(finding.cause for finding in failures(self)))
 
     def __repr__(self) -> str:
-        lines = [f"{self.name}: {verdict(self)}", self.scope]
+        lines = [f"{self.name}: {headline(self)}", why_inconclusive(self), self.scope]
         return "\n".join(filter(None, lines + [describe(each) for each in failures(self)]))
 
     def _repr_html_(self) -> str:

@@ -15,6 +15,8 @@ from jaxtyping import Array, PyTree
 from ..._arrays import cast
 from ..._dynamics import Dynamics
 from ..._grid import Grid
+from ..._identity import hashable
+from ..._parameters import unwrap
 
 PROBES = 64
 _ROUND_OFF = 1e-5  # of a field in float32
@@ -49,7 +51,9 @@ class Fingerprint:
                 arrays, rest = eqx.partition(params, eqx.is_array_like)
                 leaves = jax.tree.leaves(eqx.filter(values, eqx.is_array))
                 values = eqx.combine(jax.tree.structure(arrays).unflatten(leaves), rest)
-            found = _evaluate(dynamics, *cast((t, x, u, values), jnp.result_type(float)))
+            found = _evaluate(
+                dynamics, *cast((t, x, u, _with_flags(values)), jnp.result_type(float))
+            )
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             if params is None and _lacks_code(stored["params"]):
                 raise ValueError(
@@ -70,25 +74,39 @@ class EquationSamples(NamedTuple):
     params: PyTree
 
     def fingerprint(self) -> Fingerprint:
-        arrays = (self.t, self.x, self.u, *_evaluate(*self))
+        arrays = (self.t, self.x, self.u, *_evaluate(*self._traceable()))
         stored = {name: np.asarray(a).tolist() for name, a in zip(_FIELDS, arrays, strict=True)}
         params = _describe(self.params)
         return Fingerprint(json.dumps(stored | {"params": params}))
 
     def depends_on_time(self, grid: Grid) -> bool:
         """Whether the field or the output changes along the grid."""
-        return bool(_varies(self, grid))
+        return bool(_varies(self._traceable(), grid))
 
     def is_odd(self) -> bool:
         """Whether negating the state and the input negates the field and the output."""
-        mirrored = _evaluate(*self._replace(x=-self.x, u=-self.u))
-        pairs = zip(_evaluate(*self), mirrored, strict=True)
+        mirrored = _evaluate(*self._traceable()._replace(x=-self.x, u=-self.u))
+        pairs = zip(_evaluate(*self._traceable()), mirrored, strict=True)
         return all(_difference(plain, -other) < _ROUND_OFF for plain, other in pairs)
+
+    def _traceable(self) -> "EquationSamples":
+        return self._replace(params=_with_flags(self.params))
+
+
+def _with_flags(params: PyTree) -> PyTree:
+    """A flag that is the same at all points becomes a `bool` again, for a field that uses `if`."""
+
+    def collapse(leaf: Any) -> Any:
+        is_flag = eqx.is_array(leaf) and leaf.dtype == bool and leaf.ndim == 1
+        return bool(leaf[0]) if is_flag and (leaf == leaf[0]).all() else leaf
+
+    return hashable(jax.tree.map(collapse, params))
 
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, 0, 0, 0, eqx.if_array(0)))
 def _evaluate(dynamics: Dynamics, t: Array, x: Array, u: Array, params: PyTree) -> Any:
+    params = unwrap(params)
     rates, outputs = dynamics.field(t, x, u, params), dynamics.output(t, x, params)
     return jnp.asarray(rates, x.dtype), jnp.asarray(outputs, x.dtype)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._arrays import cast
 from ..._grid import Grid
+from ..._integrate import integrate
 from ..._modules import Modules
 from ..._system import System
 from .._recipe import Recipe
@@ -60,6 +61,11 @@ class ExampleSource(eqx.Module):
             raise ValueError(
                 "The given system reaches NaN or infinity under RK4 in float32, so it yields no "
                 f"data. If it is stiff, raise `substeps` from {recipe.substeps} or refine the grid."
+            )
+        if not integrate(self.system, grid, substeps=recipe.substeps, throw=False).successful:
+            raise ValueError(
+                "RK4 is unstable on the given system, so it yields no sound data. Raise `substeps` "
+                f"from {recipe.substeps} or refine the grid."
             )
         _check_size(given[module], self.basis.size(self.window + 1))
         self.scales = {name: Scales.of(run) for name, run in given.items()}

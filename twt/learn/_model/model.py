@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ..._precision import full_precision
 from .network import ResidualMLP
 
 CONVENTION = "cubic"  # of the integrator that makes the training data
@@ -66,6 +67,7 @@ class Model(eqx.Module):
     def baseline(self, features: Array) -> Array:
         return self.offset if self.linear is None else self.offset + self.linear @ features
 
+    @full_precision
     def __call__(
         self, start: Array, x0: Array, params: PyTree, us: Float[Array, "size inputs"]
     ) -> tuple[Float[Array, "size outputs"], Float[Array, " states"] | None]:

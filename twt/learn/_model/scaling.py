@@ -52,6 +52,8 @@ def _principal(
     scale, so that the loss is the error that a user measures.
     """
     examples, _, channels = waveforms.shape
+    if channels == 0:
+        return np.zeros((0, 0)), np.zeros((0, 0))
     values, vectors = np.linalg.eigh(gram)
     root = vectors * np.sqrt(np.maximum(values, _ROUND_OFF**2 * values[-1]))
     spread = np.sqrt((np.tensordot(waveforms, root, (1, 0)) ** 2).sum(axis=2).mean(axis=0))
@@ -86,11 +88,11 @@ def _fit_arguments(
 ) -> tuple[dict[str, Any], np.ndarray]:
     """The maps before the network, and the features that they give."""
     centre, gain, drive_centre = scalars.mean(0), _reciprocal(_spread(scalars)), drives.mean(0)
-    waveforms = (drives - drive_centre).reshape(-1, layout.size, layout.inputs)
+    waveforms = (drives - drive_centre).reshape(len(drives), layout.size, layout.inputs)
     encoder, _ = _principal(waveforms, _gram(recipe, layout.size), recipe.width)
     encoded = (drives - drive_centre) @ encoder.T
     # One factor for all components: whitening would make much of those that matter least.
-    boost = _LEADING_DRIVE / max(encoded[:, 0].std(), _ROUND_OFF)
+    boost = _LEADING_DRIVE / encoded[:, :1].std(axis=0).max(initial=_ROUND_OFF)
     maps = {
         "centre": centre,
         "gain": gain,

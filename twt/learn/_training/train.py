@@ -12,11 +12,14 @@ from rich.progress import Progress as ProgressBar
 from rich.progress import TextColumn
 
 from ..._arguments import check_count
-from ..._grid import Grid
+from ..._arrays import refuse_complex
+from ..._grid import Grid, check_resolution
 from ..._modules import SINGLE_TYPE, Modules
-from ..._parameters import unwrap_shared
-from ..._shapes import check_shapes
+from ..._parameters import unwrap
+from ..._sharding import without_explicit_axes
 from ..._system import System, check_problem
+from ..._tracing.equations import check_equations
+from ..._tracing.key import with_trace_key
 from .._data.examples import Examples
 from .._data.fingerprint import PROBES, EquationSamples
 from .._data.source import ExampleSource
@@ -56,7 +59,7 @@ def train(
         progress: Whether to draw a progress bar on standard error.
     """
     check_problem(system, grid)
-    check_shapes(system)
+    system = _trainable(system, grid)
     recipe = _with_window(Recipe() if recipe is None else recipe, grid)
     source = ExampleSource(system, grid, _module_type(system, module), recipe)
     rounds = Rounds(source, recipe)
@@ -98,6 +101,7 @@ def measure_held_out(
 
     No seed gives a system that any training run sees. The recipe's own repeats the stored figures.
     """
+    system = _trainable(system, surrogate.grid)
     source = ExampleSource(system, surrogate.grid, _module_type(system, module), surrogate.recipe)
     return held_out_error(surrogate.model, source, check_count(seed, "seed", 0))
 
@@ -125,6 +129,14 @@ def _run_with_checkpoints(
         finally:
             save(reached)
     return reached
+
+
+def _trainable(system: System, grid: Grid) -> System:
+    system = without_explicit_axes(system)
+    check_equations(system)
+    refuse_complex(eqx.filter((system.params, system.coupling), eqx.is_array), "params")
+    check_resolution(grid, np.float32, alternative="; training is always in float32")
+    return with_trace_key(system)
 
 
 def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
@@ -157,7 +169,7 @@ def _module_type(system: System, module: str | None) -> str:
 
 def _probes(source: ExampleSource, examples: Examples) -> EquationSamples:
     group, grid = Modules(source.system).groups[source.module], source.grid
-    given = unwrap_shared(group.params)
+    given = unwrap(group.params)
     times = np.linspace(grid.t0, grid.t1, len(examples), dtype=np.float32)
     inputs, params = source.samples(examples.us)[:, 0], eqx.combine(examples.params, given)
     return EquationSamples(dynamics=group.dynamics, t=times, x=examples.x0, u=inputs, params=params)

@@ -8,7 +8,17 @@ from collections.abc import Callable
 
 from .._context import CheckContext
 from .._finding import Measurement
-from . import accuracy, convergence, derivatives, equation, learned, soundness, timing, windows
+from . import (
+    accuracy,
+    convergence,
+    derivatives,
+    equation,
+    forcing,
+    learned,
+    soundness,
+    timing,
+    windows,
+)
 
 BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     # Does the operator give one clean answer at all?
@@ -21,6 +31,7 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     learned.trained_equation: ("dynamics",),
     learned.coverage: ("coverage",),
     accuracy.representation: ("representation",),
+    forcing.forcing: ("resolution",),
     # Does it put things at the right times?
     windows.step_size: ("time",),
     timing.output_timing: ("delay", "causality"),
@@ -32,12 +43,19 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     # Does it solve the right equation, and well?
     equation.field: ("dynamics",),
     equation.output: ("dynamics",),
+    learned.learned_equation: ("dynamics",),
     equation.order: ("order",),
     derivatives.operator_derivatives: ("derivative", "nonfinite"),
     # Does the coupled solve converge, and to the reference?
     convergence.margin: ("contraction",),
     convergence.transient_gain: ("contraction",),
-    convergence.converges: ("contraction", "precision", "nonfinite", "nondeterminism"),
+    convergence.converges: (
+        "contraction",
+        "precision",
+        "nonfinite",
+        "nondeterminism",
+        "resolution",
+    ),
     learned.isolated_error: ("accuracy",),
     accuracy.error_budget: ("order", "representation", "accuracy"),
     windows.windows_agree: ("handover",),

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 
 import twt
@@ -15,11 +16,14 @@ from .._coupled.solves import halving_change, outputs, solution
 from .._finding import Measurement, Skip
 from .._norms import percent
 from .._probes.windows import flatten, operator_response, probe_windows
+from .._reference.equations import Waveforms
 from .._reference.horizon import distance, horizon
-from .._reference.solution import Waveforms, reference_solution
+from .._reference.solution import NO_REFERENCE, reference_solution
 from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
 
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
+_FEWEST_STEPS = 8  # on which a chaotic system must be predictable: two stencils
+_MOST_UNCUT_VALUES = 50_000_000  # states × steps; a reference takes about ten float64 copies
 _PLOTTED_MODULES, _PLOTTED_SAMPLES = 3, 500
 
 
@@ -48,7 +52,7 @@ def representation(context: CheckContext) -> Measurement:
 
 
 def error_budget(context: CheckContext) -> Measurement:
-    """The error against a tight diffrax solution is within the case's tolerance."""
+    """The error against an accurate diffrax solution is within the case's tolerance."""
     ys, exact = outputs(context), reference_solution(context).ys
     plain, projected = with_exact_operators(context), with_exact_operators_in_basis(context)
     shares = {
@@ -56,11 +60,10 @@ def error_budget(context: CheckContext) -> Measurement:
         "representation": _between(context, projected, plain),
         "learning": _between(context, ys, projected or plain) if context.learned else 0.0,
     }
-    total = distance(context, ys, exact)
+    total, remark = _total_error(context)
     uncoupled = join([window.ys for window in replay(context, ys, strength=0.0)])
     budget = {"residual": float(solution(context).residual), **shares, "total": total}
     budget["feedforward"] = distance(context, uncoupled, exact)
-    remark = horizon(context).remark
     largest = max(shares, key=lambda name: np.nan_to_num(shares[name]))
     return Measurement(
         total,
@@ -71,6 +74,34 @@ def error_budget(context: CheckContext) -> Measurement:
         cause=_SHARES[largest],
         data={"budget": budget, "trajectories": _excerpt(context, ys)},
     )
+
+
+def _total_error(context: CheckContext) -> tuple[float, str]:
+    """The error of the whole solve and a remark on it. It skips if part of the solve is unseen."""
+    total = distance(context, outputs(context), reference_solution(context).ys)
+    compared = horizon(context)
+    if not total <= context.case.tolerance:
+        return total, compared.remark
+    if compared.is_chaotic and compared.samples <= min(_FEWEST_STEPS, context.grid.steps):
+        raise Skip(f"{compared.remark} That is too short to judge the solve. Use more steps.")
+    if compared.remark and not compared.is_chaotic:
+        raise Skip(f"{compared.remark} The rest of the solve is unchecked. {NO_REFERENCE}")
+    if context.scope and not compared.is_chaotic:
+        return _error_of_uncut_case(context)
+    return total, compared.remark
+
+
+def _error_of_uncut_case(context: CheckContext) -> tuple[float, str]:
+    """The error alone needs far less memory than the other checks."""
+    states = sum(x0.size for x0 in jax.tree.leaves(context.system.x0))
+    if states * context.whole_case.grid.steps > _MOST_UNCUT_VALUES:
+        raise Skip(
+            f"The reference for the whole grid would not fit in memory. Check the same model with "
+            f"at most {_MOST_UNCUT_VALUES:,} states times steps."
+        )
+    uncut = CheckContext(context.whole_case, context.seed, most_values=_MOST_UNCUT_VALUES)
+    total, remark = _total_error(uncut)
+    return total, remark or "The total is over the whole grid."
 
 
 def _excerpt(context: CheckContext, ys: Waveforms) -> dict[str, object]:

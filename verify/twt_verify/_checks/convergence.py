@@ -14,7 +14,12 @@ from .._norms import channel_norm, ratio, worst_channel_error
 from .._probes.derivatives import is_black_box
 from .limits import CONTRACTION, ROUND_OFF, SAFETY
 
-_CAUSES = ((twt.RESULTS.nonfinite, "nonfinite"), (twt.RESULTS.stalled, "precision"))
+_CAUSES = (
+    (twt.RESULTS.nonfinite, "nonfinite"),
+    (twt.RESULTS.stalled, "precision"),
+    (twt.RESULTS.unstable, "resolution"),
+    (twt.RESULTS.integrator_failed, "nonfinite"),
+)
 _PLOTTED_WINDOWS = 12
 _REPLAYED = 2  # a residual on samples, against the solver's own in its basis
 _BASIS_GAIN = 100  # how far a sweep may amplify what its basis loses: its largest condition number

@@ -10,6 +10,7 @@ import numpy as np
 import twt
 from twt.internal import SweepJacobian
 
+from .._case import Case
 from .._context import CheckContext, window_steps
 from .._coupled.gradients import (
     derivative_terms,
@@ -196,14 +197,25 @@ def gradient_memory(context: CheckContext) -> Measurement:
         dataclasses.replace(context.solver, max_steps=_DEEPER * context.solver.max_steps),
     )
     implicit = [kept_bytes(context, twt.ImplicitAdjoint(), solver) for solver in solvers]
-    unrolled = [
-        kept_bytes(context, twt.UnrolledAdjoint(n), context.solver)
-        for n in (depth, _DEEPER * depth)
-    ]
+    unrolled = _kept_by_unrolling(context, depth)
     text = (
         f"At four times the depth, implicit goes from {implicit[0] / 1e6:.2g} to "
         f"{implicit[1] / 1e6:.2g} MB, and unrolled from {unrolled[0] / 1e6:.3g} to "
         f"{unrolled[1] / 1e6:.3g} MB."
     )
     data = {"implicit": implicit, "unrolled": unrolled}
+    if unrolled[1] < (1 + _FLAT) * unrolled[0]:
+        # Rightly so if the sweep's Jacobian is constant. This system's is not.
+        system = twt.systems.van_der_pol(2)
+        nonlinear = CheckContext(Case(system, twt.Grid(0.1, 10)), context.seed)
+        shallow, deep = _kept_by_unrolling(nonlinear, depth)
+        if deep < (1 + _FLAT) * shallow:
+            message = f"{text} Unrolling must keep every sweep, so its gradient leaves some out."
+            return Measurement(deep / shallow - 1, _FLAT, message, at_least=True, data=data)
+        text += " Here every sweep has the same Jacobian, so unrolling has nothing to keep."
     return Measurement(implicit[1] / implicit[0] - 1, _FLAT, text, note=text, data=data)
+
+
+def _kept_by_unrolling(context: CheckContext, depth: int) -> list[int]:
+    adjoints = twt.UnrolledAdjoint(depth), twt.UnrolledAdjoint(_DEEPER * depth)
+    return [kept_bytes(context, adjoint, context.solver) for adjoint in adjoints]

@@ -144,7 +144,7 @@ def _orders(errors: np.ndarray) -> list[float]:
 
 @for_each_type
 def order(context: CheckContext, key: str) -> Measurement:
-    """Against tight diffrax, on smooth stretches, the error falls at the declared order."""
+    """Against the reference, on smooth stretches, the error falls at the declared order."""
     operator, probes = context.operators[key], refinable_probes(context, key).probes
     if is_latent(context, key) or not isinstance(operator.basis, twt.Samples):
         raise Skip("The order is measured over chained windows of samples.")

@@ -5,8 +5,8 @@ import inspect
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import twt
@@ -17,18 +17,21 @@ from .._coupled.solves import outputs, solution
 from .._coupled.spectra import spectra
 from .._finding import Measurement, Skip
 from .._norms import channel_scale, percent, worst_channel_error
-from .._probes.exact import exact_response
+from .._probes.exact import cached_exact_response, exact_response
+from .._probes.misfit import explanations
 from .._probes.sampling import leak
-from .._probes.windows import probe_windows, respond
+from .._probes.windows import operator_response, probe_windows, respond
 from .._reference.horizon import distance
 from .._reference.solution import reference_solution
-from .limits import REFERENCE_NOISE, RESOLVED
+from .limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
 from .per_type import for_each_type
 
 _SAME_EQUATION = 1e-4  # a fingerprint is stored in float32
 _COVERED = 0.05  # of a range's width: the extremes of a finite sample fall short by about so much
 _SWING = 0.01  # of the input, for a difference that stands for the Jacobian
 _NO_RESPONSE = 1.0  # the relative error of an operator that ignores its input
+_EXPLAINED = 0.95  # of the squared error; an honest network's error follows no single quantity
+_CLEAR_CHANGE = 0.02  # relative; a network may learn a gain or a parameter's effect this far off
 _NAMED = 3  # excursions in a message; `data` holds them all
 
 
@@ -89,6 +92,29 @@ def coverage(context: CheckContext, key: str) -> Measurement:
     ]
     text, data = " ".join(sentences[:_NAMED]), {"excursions": [each._asdict() for each in found]}
     return Measurement(found[0].excess, _COVERED, text, note=text, data=data)
+
+
+@for_each_type
+def learned_equation(context: CheckContext, key: str) -> Measurement:
+    """No wrong gain on an input or output, and no wrong parameter, explains a learned error."""
+    _require_learned(context, key)
+    answer, exact = operator_response(context, key), cached_exact_response(context, key)
+    error = worst_channel_error(answer.ys, exact.ys)
+    if not math.isfinite(error):
+        raise Skip("The operator's values are not finite.")
+    found = (
+        explanations(probe_windows(context, key), answer, exact) if error > ADAPTIVE_ERROR else []
+    )
+    faults = [each for each in found if each.change > _CLEAR_CHANGE]
+    if not faults:
+        return Measurement(0.0, _EXPLAINED)
+    best = min(faults, key=lambda each: each.remainder)
+    explained = 1 - best.remainder**2
+    message = (
+        f"The operator answers as if it {best.text}. That explains {explained:.0%} of its squared "
+        "error."
+    )
+    return Measurement(explained, _EXPLAINED, message)
 
 
 @for_each_type
@@ -167,7 +193,7 @@ def closed_over_values(context: CheckContext, key: str) -> Measurement:
         return dynamics.field(*args)
 
     group, ts, us = probes.replace(dynamics=twt.Dynamics(field, dynamics.output)).arguments()
-    jax.eval_shape(lambda: respond(operator, group, jnp.asarray(ts), jnp.asarray(us)))
+    eqx.filter_eval_shape(respond, operator, group, ts, us)
     if calls:
         raise Skip("The operator calls the field.")
     names = _held_arrays(dynamics.field)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import twt
 from twt.internal import cast
 
 from .._context import CheckContext
@@ -59,7 +60,10 @@ def finite(context: CheckContext, key: str) -> Measurement:
         f"The operator yields NaN or infinity in {broken.sum()} of {len(broken)} windows of the "
         f"true trajectory, first from t = {probes.ts[broken, 0].min(initial=np.inf):.4g}."
     )
-    if broken.any() and stiffness(context, key) > _RK4_STABLE:
+    if isinstance(probes.operator, twt.Diffrax):
+        if np.isposinf(answer.x1).any():
+            message += f" {twt.RESULTS[twt.RESULTS.integrator_failed]}"
+    elif broken.any() and stiffness(context, key) > _RK4_STABLE:
         message += (
             f" A step is {stiffness(context, key):.2g} times the module's fastest time scale, "
             "which is too long for an explicit method."
@@ -68,8 +72,15 @@ def finite(context: CheckContext, key: str) -> Measurement:
 
 
 def _apart(first: Response, second: Response) -> float:
-    gaps = np.abs(flatten(second, first) - flatten(first, first))
-    return float(np.nanmax(gaps, initial=0))
+    return _gap(flatten(second, first), flatten(first, first))
+
+
+def _gap(a: np.ndarray, b: np.ndarray) -> float:
+    """The largest difference. NaN equals NaN here, and is infinitely far from any number."""
+    same = (a == b) | (np.isnan(a) & np.isnan(b))
+    return float(
+        np.where(same, 0, np.nan_to_num(np.abs(a - b), nan=np.inf, posinf=np.inf)).max(initial=0)
+    )
 
 
 @for_each_type
@@ -81,7 +92,9 @@ def repeatable(context: CheckContext, key: str) -> Measurement:
     return Measurement(
         apart,
         ROUND_OFF * context.eps,
-        f"Two calls with the same arguments differ by {apart:.2g} of the outputs' size.",
+        f"Two calls with the same arguments differ by {apart:.2g} of the outputs' size."
+        if np.isfinite(apart)
+        else "Of two calls with the same arguments, only one is finite.",
     )
 
 
@@ -100,9 +113,7 @@ def compiled_equals_eager(context: CheckContext, key: str) -> Measurement:
     """A plain call of the operator agrees with the same call under `jit` and `vmap`."""
     probes, compiled = probe_windows(context, key), operator_response(context, key)
     own = jax.tree.map(lambda part: part[:1], compiled)
-    apart = float(
-        np.nanmax(np.abs(flatten(_eager(probes, 0), compiled) - flatten(own, compiled)), initial=0)
-    )
+    apart = _gap(flatten(_eager(probes, 0), compiled), flatten(own, compiled))
     # Round-off may grow as any small change does, and may flip an adaptive step.
     perturbed_response = probes.replace(x0=probes.x0 * (1 + ROUND_OFF * context.eps)).run()
     limit = context.rtol

@@ -1,5 +1,9 @@
 """Whether the operator is right in any window, and not only in the first."""
 
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 import twt
@@ -19,6 +23,7 @@ from .per_type import for_each_type
 _SPLIT_LIMIT = 1e-3  # of a window's movement; an honest restart's error vanishes with the step
 _EXPLAINS = 10  # how many times smaller the error must be under a hypothesis for it to be named
 _JOINED = 4  # windows in the unwindowed solve, few enough for Picard to converge
+_STANDS_STILL = 3  # how much better a frozen state must fit; a first-order error blurs the fit
 _FIXED_STEP = 0.5  # between the 1/16 of the movement that is due, and the 1 of a fixed step
 _SPLIT_REFINEMENTS = (0, 4, 8)  # coarse for a noisy operator, and fine for one of low order
 _CLOCK_REFINEMENT = 3  # a step 64 times shorter, at which a scheme's error hides no wrong clock
@@ -62,6 +67,11 @@ def handover(context: CheckContext, key: str) -> Measurement:
     """Two windows, the second started from the first's `x1`, end where one long window does."""
     if is_latent(context, key):
         raise Skip("The operator keeps its state latent.")
+    if (stale := _stale_state(context, key)) is not None:
+        message = (
+            f"The operator returns x1[{stale}] exactly as it was in `x0`, though that state moves."
+        )
+        return Measurement(1.0, _SPLIT_LIMIT, message)
     if has_fixed_window(context, key):
         return _end_state_matches_output(context, key)
     probes, eps, _ = refinable_probes(context, key)
@@ -77,6 +87,29 @@ def handover(context: CheckContext, key: str) -> Measurement:
         f"Two windows end {percent(gap)} of a window's movement away from one window of twice the "
         "length, however short the step.",
     )
+
+
+def _without_rates(field: Any, frozen: Any, *args: Any) -> Any:
+    return jnp.where(frozen, 0, jnp.asarray(field(*args)))
+
+
+def _stale_state(context: CheckContext, key: str) -> int | None:
+    """A state that is not handed over. Two windows barely show it if it reaches no output."""
+    probes, answer = probe_windows(context, key), operator_response(context, key)
+    unchanged = (answer.x1 == probes.x0.astype(probes.dtype)).all(0)
+    if not unchanged.any():
+        return None
+    exact = cached_exact_response(context, key)
+    resolved = RESOLVED * max(context.eps, REFERENCE_NOISE) * peak(probes.x0)
+    stale = unchanged & (peak(exact.x1 - probes.x0) > resolved)
+    if not stale.any():
+        return None
+    # If the state stands still inside the window too, the equation is wrong, and `field` says so.
+    field = eqx.Partial(_without_rates, probes.dynamics.field, stale)
+    dynamics = eqx.tree_at(lambda dynamics: dynamics.field, probes.dynamics, field)
+    frozen = exact_response(probes.replace(dynamics=dynamics))
+    misses = [worst_channel_error(answer.ys, each.ys) for each in (frozen, exact)]
+    return None if _STANDS_STILL * misses[0] < misses[1] else int(stale.argmax())
 
 
 def _end_state_matches_output(context: CheckContext, key: str) -> Measurement:
@@ -111,6 +144,8 @@ def clock(context: CheckContext, key: str) -> Measurement:
         and probes.dtype == np.float64
     )
     for each in [probes, probes.with_constant_input().refined(_CLOCK_REFINEMENT)][: 1 + finer]:
+        if each is probes and probes.rough_steps(probes.ts).any():
+            continue  # forcing that the samples alias looks like a stopped clock
         answer, elapsed = each.run(), each.ts - each.ts[:, :1]
         honest = _miss(each, answer, each.ts)
         clocks = {

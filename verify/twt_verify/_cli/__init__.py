@@ -21,7 +21,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="twt",
         description="Verify, train and reproduce coupled simulations solved by self-consistency.",
-        epilog="Exit status: 0 all passed, 1 a check failed, 2 the call or the target is wrong.",
+        epilog="Exit status: 0 all passed, 1 a check failed, 2 the call or the target is wrong, "
+        "3 no check failed but the error of a solve could not be measured.",
     )
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (module, summary) in _COMMANDS.items():

@@ -3,8 +3,9 @@
 import contextlib
 import multiprocessing
 import signal
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING
 
 from ._targets import load_cases
 
@@ -14,18 +15,39 @@ if TYPE_CHECKING:
 SLOWEST = "hodgkin-huxley"
 
 
-def _check(seed: int) -> "list[Finding]":
+def _check(seed: int, findings: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
     import jax
 
     from .._verify import verify
 
     jax.config.update("jax_enable_x64", True)
-    return verify(load_cases(SLOWEST)[0], seed=seed).findings
+    findings.send(verify(load_cases(SLOWEST)[0], seed=seed).findings)
 
 
 @contextlib.contextmanager
-def started(seed: int) -> Iterator[Any]:
-    """Yields a handle whose `get()` waits for the findings."""
-    quietly = signal.signal, (signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
-    with multiprocessing.get_context("spawn").Pool(1, *quietly) as pool:
-        yield pool.apply_async(_check, (seed,))
+def started(seed: int) -> "Iterator[Callable[[], list[Finding] | None]]":
+    """Yields a function that waits for the findings. Without them it returns `None`."""
+    import jax
+
+    if jax.default_backend() != "cpu":  # each process would preallocate most of the device's memory
+        yield lambda: None
+        return
+    spawn = multiprocessing.get_context("spawn")
+    receiver, sender = spawn.Pipe(duplex=False)
+    process = spawn.Process(target=_check, args=(seed, sender), daemon=True)
+    process.start()
+    sender.close()  # so that the pipe ends if the process dies
+
+    def wait() -> "list[Finding] | None":
+        try:
+            return receiver.recv()
+        except (EOFError, OSError):
+            return None
+
+    try:
+        yield wait
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()

@@ -73,21 +73,21 @@ def run(args: argparse.Namespace) -> int:
     import twt
 
     checkpoint = args.checkpoint or Path(f"{args.out}.checkpoint")
-    if checkpoint.resolve() == args.out.resolve():
-        raise UsageError("--checkpoint and --out must be different files.")
     if args.out.suffix == ".py":
         raise UsageError(
             f"--out would overwrite source code, {str(args.out)!r}. Name a weights file."
         )
     require_writable(args.out)
     require_writable(checkpoint)
+    if checkpoint.resolve() == args.out.resolve():
+        raise UsageError("--checkpoint and --out must be different files.")
     system, grid, recipe = _problem(args.target, args.module)
     try:
         recipe = _amend(recipe, args)
         print("Preparing the data and compiling.", file=sys.stderr)
         surrogate = twt.learn.train(system, grid, recipe, module=args.module, checkpoint=checkpoint)
         surrogate.save(args.out)
-    except (ValueError, OSError) as error:
+    except (IndexError, ValueError, OSError) as error:
         raise UsageError(str(error)) from error
     except KeyboardInterrupt:
         print("Interrupted. Run the same command to resume.", file=sys.stderr)

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from .._report import Report
 
 
+_EXIT_STATUS = {"passed": 0, "failed": 1, "inconclusive": 3}
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "targets",
@@ -39,27 +42,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from twt.internal import write_atomically
-
     from .._render import terminal
-    from .._render.json import to_json
+    from .._render.summary import overall
 
     _check_outputs(args)
     plan, console, reports = _plan(args), terminal.console(), []
+    # Files come before any printing, since a reader such as `head` may close the pipe.
+    has_files = bool(args.json or args.html)
     # Users' code stays in this process, since it may keep state or register checks.
     with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
         for context, selected in plan:
             reports.append(_check_case(context, selected, ahead))
-            terminal.show(console, reports[-1])
+            if not has_files:
+                terminal.show(console, reports[-1])
+    if has_files:
+        _write_files(args, reports)
+        for report in reports:
+            terminal.show(console, report)
     if len(reports) > 1:
         terminal.summarise(console, reports)
-    if args.json:
-        write_atomically(args.json, to_json(reports, args.seed).encode())
-    if args.html:
-        from .._render.html import page
+    return _EXIT_STATUS[overall(reports)]
 
-        write_atomically(args.html, page(reports).encode(errors="replace"))
-    return 0 if all(report.passed for report in reports) else 1
+
+def _write_files(args: argparse.Namespace, reports: "list[Report]") -> None:
+    from twt.internal import write_atomically
+
+    from .._render.json import to_json
+
+    try:
+        if args.json:
+            write_atomically(args.json, to_json(reports, args.seed).encode())
+        if args.html:
+            from .._render.html import page
+
+            write_atomically(args.html, page(reports).encode(errors="replace"))
+    except OSError as error:
+        print(*reports, sep="\n")  # so that the verdicts are not lost
+        raise UsageError(f"Cannot write {error.filename}: {error.strerror}.") from None
 
 
 def _check_case(context: "CheckContext", selected: "list[Check]", ahead: Any) -> "Report":
@@ -68,10 +87,9 @@ def _check_case(context: "CheckContext", selected: "list[Check]", ahead: Any) ->
     from .._report import Report
 
     name = context.case.name
-    running = terminal.progress(selected, lambda check: f"{name}: {check.name}")
-    if ahead and name == _ahead.SLOWEST:
-        findings = [ahead.get()[index] for index, _ in enumerate(running)]
-    else:
+    findings = ahead() if ahead and name == _ahead.SLOWEST else None
+    if findings is None:
+        running = terminal.progress(selected, lambda check: f"{name}: {check.name}")
         findings = [_registry.run(context, check) for check in running]
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)

@@ -11,7 +11,7 @@ import twt
 from .._bases import is_exact_on_samples
 from .._context import CheckContext, cached, window_steps
 from .._probes.exact import stiffness
-from .._reference.solution import Waveforms
+from .._reference.equations import Waveforms
 from .solves import outputs, solve_with
 
 _MOST_SUBSTEPS = 64  # beyond which an implicit method is cheaper

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 import twt
 from twt.internal import Modules
 
-from .._compiling import jit_unoptimised
+from .._compiling import jit_unoptimised, on_host
 from .._context import CheckContext, cached
 from .._differences import DIFFERENCE_STEPS, directional_terms, perturbed, random_direction
 from .._finding import Skip
@@ -55,7 +55,6 @@ def _forward(
     return eqx.filter_vjp(loss, system, has_aux=True)
 
 
-@jit_unoptimised
 def _gradient(*arguments: Any) -> Any:
     value, pullback, successful = _forward(*arguments)
     return pullback(jnp.ones_like(value))[0], successful
@@ -63,7 +62,13 @@ def _gradient(*arguments: Any) -> Any:
 
 def _arguments(context: CheckContext, adjoint: Any, solver: Any) -> tuple[Any, ...]:
     options = {"solver": solver, "window": context.case.window, "adjoint": adjoint}
-    return context.system, objective(context), context.grid, context.case.operator, options
+    return (
+        context.system,
+        objective(context),
+        context.grid,
+        context.modules.as_given(context.operators),
+        options,
+    )
 
 
 def kept_bytes(context: CheckContext, adjoint: Any, solver: Any) -> int:
@@ -82,7 +87,9 @@ def direction(context: CheckContext) -> PyTree:
 @cached
 def derivative_terms(context: CheckContext, adjoint: Any) -> np.ndarray | None:
     """The gradient times `direction`, entry by entry, or `None` if that solve does not converge."""
-    gradient, successful = _gradient(*_arguments(context, adjoint, context.solver))
+    # The gradient that users get is compiled as they compile it, where XLA may go wrong.
+    jit = eqx.filter_jit if isinstance(adjoint, twt.ImplicitAdjoint) else jit_unoptimised
+    gradient, successful = on_host(jit(_gradient)(*_arguments(context, adjoint, context.solver)))
     return directional_terms(gradient, direction(context)) if successful else None
 
 

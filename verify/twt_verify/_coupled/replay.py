@@ -14,7 +14,7 @@ from .._bases import is_exact_on_samples
 from .._compiling import jit_unoptimised, on_host
 from .._context import CheckContext, cached, window_steps
 from .._probes.windows import apply
-from .._reference.solution import Waveforms
+from .._reference.equations import Waveforms
 from .solves import outputs, solution
 
 _FIRST_SAMPLE_PASSES = 8  # passes that recover a window's own first sample

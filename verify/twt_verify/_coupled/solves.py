@@ -2,22 +2,23 @@
 
 from typing import Any
 
-import jax
+import equinox as eqx
 
 import twt
 
 from .._compiling import jit_unoptimised, on_host
 from .._context import CheckContext, cached, is_latent, window_steps
 from .._finding import Skip
+from .._reference.equations import Waveforms
 from .._reference.horizon import distance
-from .._reference.solution import Waveforms
 
 
 def solve_case(context: CheckContext, system: twt.System) -> twt.Solution:
     """Solve as the user would. Every call runs the one compiled program."""
     case = context.case
     options: dict[str, Any] = {"solver": case.solver, "window": case.window, "history": True}
-    return twt.solve(system, context.grid, case.operator, throw=False, **options)
+    operator = context.modules.as_given(context.operators)
+    return twt.solve(system, context.grid, operator, throw=False, **options)
 
 
 @cached
@@ -28,11 +29,10 @@ def solution(context: CheckContext) -> twt.Solution:
 def outputs(context: CheckContext) -> Waveforms:
     """The fixed point, for a check that needs one."""
     if not solution(context).successful:
-        raise Skip("The solve did not converge.")
+        raise Skip("The solve did not converge. The check `converges` says why.")
     return context.modules.by_type(on_host(solution(context).ys))
 
 
-@jit_unoptimised
 def _solve(system: twt.System, grid: twt.Grid, operator: Any, solver: Any, window: Any) -> Any:
     found = twt.solve(system, grid, operator, solver=solver, window=window, throw=False)
     return found.ys, found.successful
@@ -47,11 +47,11 @@ def solve_with(
 ) -> Waveforms | None:
     """The outputs of another solve of the same system, or `None` if it fails."""
     operator = context.modules.as_given(operators)
+    arguments = context.system, grid, operator, solver, window
     try:
-        ys, successful = _solve(context.system, grid, operator, solver, window)
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "CpuCallback" not in str(error):
-            raise
+        ys, successful = jit_unoptimised(_solve)(*arguments)
+    except twt.SolveError:
+        eqx.filter_eval_shape(_solve, *arguments)  # raises again, unless it came from the run
         return None  # a black box gave up on an iterate that the case's own solve never meets
     return context.modules.by_type(ys) if successful else None
 

@@ -60,7 +60,7 @@ def exact_response(
     amplitude, frequency = wave or (0 * probes.low, 0.0)
     cubics = pieces(probes.us, probes.operator.convention)
     args = (group, clock, np.array(probes.dt), cubics, (amplitude, np.array(frequency)))
-    xs = integrate_reference(_rate, args, probes.x0, probes.steps)
+    xs = integrate_reference(_rate, args, probes.x0, probes.rough_steps(clock).max(0))
     with jax.enable_x64(True):
         return Response(ys=_outputs(*cast((group, clock, xs), np.float64)), x1=xs[:, -1])
 

@@ -45,6 +45,7 @@ class ProbeWindows:
     high: np.ndarray
     dt: float
     dtype: Any
+    rough: np.ndarray  # (2, steps): from and until when the forcing is too fast for the grid
 
     def replace(self, **changes: Any) -> "ProbeWindows":
         return dataclasses.replace(self, **changes)
@@ -81,6 +82,11 @@ class ProbeWindows:
     def group(self, x: Any) -> ModuleGroup:
         """The probes as modules in the states `x`."""
         return ModuleGroup(dynamics=self.dynamics, x0=x, params=self.params)
+
+    def rough_steps(self, ts: np.ndarray) -> np.ndarray:
+        """For the times `ts` of each probe, whether each step overlaps rough forcing."""
+        starts, ends = self.rough
+        return np.searchsorted(starts, ts[:, 1:]) > np.searchsorted(ends, ts[:, :-1], "right")
 
     def arguments(self) -> tuple[ModuleGroup, np.ndarray, np.ndarray]:
         return cast((self.group(self.x0), self.ts, self.us), self.dtype)
@@ -174,6 +180,7 @@ def probe_windows(context: CheckContext, key: str) -> ProbeWindows:
         high=high,
         dt=grid.dt,
         dtype=dtype,
+        rough=grid.t0 + grid.dt * (np.flatnonzero(exact.roughness.size) + np.array([[0], [1]])),
     )
 
 

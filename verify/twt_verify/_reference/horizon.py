@@ -1,5 +1,6 @@
 """How far the system can be predicted, and errors up to there."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,11 @@ import numpy as np
 
 from .._context import CheckContext, cached
 from .._norms import channel_scale, peak, ratio, worst_channel_error
-from .solution import Waveforms, reference_from, reference_solution, truncate
+from .equations import Waveforms
+from .solution import reference_from, reference_solution, truncate
 
 _PERTURBATION = 1e-7  # far above the reference's error, and still linear after much growth
+_EARLY = 0.1  # of the horizon: long enough for a system at rest to start moving
 _CHAOTIC = 1e3  # growth of a perturbation beyond which an error is the system's, not the solve's
 _PREDICTABLE = 1e2  # growth up to which such a system is compared
 
@@ -20,6 +23,7 @@ class Horizon(NamedTuple):
     samples: int
     growth: float
     remark: str
+    is_chaotic: bool  # whether that growth ends the comparison, and not the end of the reference
 
 
 @cached
@@ -29,7 +33,9 @@ def horizon(context: CheckContext) -> Horizon:
     x0 = {}
     for key, xs in exact.xs.items():
         toward = np.sign(xs.mean(1) - xs[:, 0]) * rng.uniform(0.5, 1, xs[:, 0].shape)
-        x0[key] = xs[:, 0] + _PERTURBATION * peak(xs) * toward
+        # In proportion to the early states, so that a solution that only grows is not chaotic.
+        early = peak(xs[:, : 1 + math.ceil(_EARLY * len(exact.ts))])
+        x0[key] = xs[:, 0] + _PERTURBATION * np.where(early > 0, early, peak(xs)) * toward
     perturbed_run = reference_from(context, x0)
     samples = min(len(exact.ts), len(perturbed_run.ts))
     growth = np.zeros(samples)
@@ -42,15 +48,17 @@ def horizon(context: CheckContext) -> Horizon:
             ratio(apart, whole[-1] * np.linspace(0, 1, samples + 1)[1:, None] ** 0.5).max(1)
             / _PERTURBATION,
         )
-    if growth.max() > _CHAOTIC:
-        samples = max(2, int(np.argmax(growth > _PREDICTABLE)))
+    initial = max(1.0, growth[:2].max(initial=0))  # as of an output that is a small difference
+    if is_chaotic := bool(growth.max(initial=0) > _CHAOTIC * initial):
+        samples = max(2, int(np.argmax(growth > _PREDICTABLE * initial)))
         why = f"a nudge to x0 later grows {growth.max():.0e}-fold"
     else:
-        why = "the reference ends there"
+        samples, why = len(exact.ts), "the reference ends there"
     remark = f"Compared up to t = {exact.ts[samples - 1]:.4g}, since {why}."
     return Horizon(
         samples=samples,
-        growth=max(1.0, growth[:samples].max()),
+        growth=max(1.0, growth[:samples].max(initial=0)),
+        is_chaotic=is_chaotic,
         remark=remark * (samples <= context.grid.steps),
     )
 

@@ -1,37 +1,87 @@
 """Integration by diffrax, accurate enough to serve as the reference."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jaxtyping import Array, PyTree
 
 from twt.internal import cast
 
 from .._compiling import jit_unoptimised
+from .block_gmres import BlockGMRES
 
 # (args, step, fraction of that step, states) -> the states' change per step
 Rate = Callable[[PyTree, Array, Array, PyTree], PyTree]
 
 _TIME_AXIS = 1  # of a waveform, after the modules
 REFERENCE_ACCURACY = 1e-10  # what the tolerances below deliver over a window
-_EXPLICIT, _IMPLICIT = (diffrax.Dopri8(), 1e-12), (diffrax.Kvaerno5(), 1e-10)
-_ATTEMPTS_PER_STEP, _SPARE_ATTEMPTS = 12, 2000  # more means stiffness; the spare ones cross jumps
-_MOST_IMPLICIT_STATES = 400  # its Jacobian is dense
 
 
-def integrate_reference(rate: Rate, args: PyTree, x0: PyTree, steps: int) -> PyTree:
-    """States as `(modules, steps + 1, states)` in float64, and NaN from where it had to give up."""
+FINE_STEPS = 128  # at least, in a step whose forcing is rough, so that no pulse is stepped over
+_ROUGH_ATTEMPTS = 600  # in such a step: those, and a few jumps to cross
+_MOST_DENSE_STATES = 400  # beyond which an implicit step does without a dense Jacobian
+_MOST_BLOCK_ENTRIES = 5e7  # in the modules' own Jacobians, each of which is dense
+_SHORTEST = 1e-15  # of a step: the round-off of its clock, reached where the solution blows up
+_LONG_RUN = 2e8  # attempts times states that are worth spending on a last try
+
+
+class _Method(NamedTuple):
+    solver: Any
+    tolerance: float
+    most_attempts: int  # in one step of the grid; also the spare ones of a run, which cross jumps
+    mean_attempts: int  # over all steps
+
+
+# More attempts than this mean stiffness, or a solution far faster than the grid.
+_EXPLICIT = _Method(solver=diffrax.Dopri8(), tolerance=1e-12, most_attempts=2000, mean_attempts=12)
+_IMPLICIT = _Method(
+    solver=diffrax.Kvaerno5(), tolerance=1e-10, most_attempts=50_000, mean_attempts=100
+)
+# Newton, since diffrax's own chord method cannot carry a matrix-free Jacobian between stages.
+_MATRIX_FREE = _IMPLICIT._replace(
+    solver=diffrax.Kvaerno5(
+        root_finder=diffrax.with_stepsize_controller_tols(optx.Newton)(linear_solver=BlockGMRES())
+    )
+)
+
+
+def integrate_reference(rate: Rate, args: PyTree, x0: PyTree, rough: np.ndarray) -> PyTree:
+    """States as `(modules, steps + 1, states)` in float64, and NaN from where it had to give up.
+
+    `rough` says for each step whether its forcing may hold a pulse.
+    """
+    attempts = []
     with jax.enable_x64(True):
         args, x0 = cast((args, x0), np.float64)
-        attempts = [_integrate(rate, args, x0, steps, *_EXPLICIT)]
-        states = sum(leaf.size for leaf in jax.tree.leaves(x0))
-        if finite_samples(attempts[0]) <= steps and states <= _MOST_IMPLICIT_STATES:
-            attempts.append(_integrate(rate, args, x0, steps, *_IMPLICIT))
+        for method, budget in _methods(jax.tree.leaves(x0), rough):
+            attempts.append(_integrate(rate, args, x0, rough, method, np.array(budget)))
+            if finite_samples(attempts[-1]) > len(rough):
+                break
     return max(attempts, key=finite_samples)
+
+
+def _methods(x0: list[np.ndarray], rough: np.ndarray) -> Iterator[tuple[_Method, int]]:
+    """What to try in turn, each with the attempts that it may spend on the whole run."""
+
+    def budget(method: _Method) -> int:
+        extra = _ROUGH_ATTEMPTS * int(rough.sum())
+        return method.most_attempts + method.mean_attempts * len(rough) + extra
+
+    states = sum(leaf.size for leaf in x0)
+    yield _EXPLICIT, budget(_EXPLICIT)
+    if states <= _MOST_DENSE_STATES:
+        yield _IMPLICIT, budget(_IMPLICIT)
+    elif sum(leaf.size * leaf.shape[1] for leaf in x0) <= _MOST_BLOCK_ENTRIES:
+        yield _MATRIX_FREE, budget(_MATRIX_FREE)
+    yield (
+        _EXPLICIT,
+        int(min(_LONG_RUN / max(states, _MOST_DENSE_STATES), _EXPLICIT.most_attempts * len(rough))),
+    )
 
 
 def finite_samples(waveforms: PyTree) -> int:
@@ -42,7 +92,7 @@ def finite_samples(waveforms: PyTree) -> int:
 
 @jit_unoptimised
 def _integrate(
-    rate: Rate, args: PyTree, x0: PyTree, steps: int, solver: Any, tolerance: float
+    rate: Rate, args: PyTree, x0: PyTree, rough: Array, method: _Method, budget: Array
 ) -> PyTree:
     # Each step is solved alone, so that no jump on the grid is crossed, and in units of the states'
     # size so far, so that one tolerance suits every unit.
@@ -60,16 +110,23 @@ def _integrate(
             )
             return jax.tree.map(jnp.divide, change, sizes)
 
+        longest = jnp.where(rough[n], 1 / FINE_STEPS, 1.0)
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(scaled),
-            solver,
+            method.solver,
             t0=0.0,
             t1=jnp.where(steps_left > 0, 1.0, 0.0),
-            dt0=1.0,
+            dt0=longest,
             y0=jax.tree.map(jnp.divide, x, sizes),
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            stepsize_controller=diffrax.PIDController(
+                method.tolerance,
+                method.tolerance,
+                dtmin=_SHORTEST,
+                dtmax=longest,
+                force_dtmin=False,
+            ),
             adjoint=diffrax.ForwardMode(),  # the plainest loop
-            max_steps=_SPARE_ATTEMPTS,
+            max_steps=method.most_attempts,
             throw=False,
         )
         sound = (solution.result == diffrax.RESULTS.successful) & (steps_left > 0)
@@ -78,7 +135,6 @@ def _integrate(
         return (x, peaks, steps_left), x
 
     peaks = jax.tree.map(lambda x: jnp.zeros_like(x[0]), x0)
-    steps_left = jnp.array(_SPARE_ATTEMPTS + _ATTEMPTS_PER_STEP * steps)
-    _, later = jax.lax.scan(step, (x0, peaks, steps_left), jnp.arange(steps))
+    _, later = jax.lax.scan(step, (x0, peaks, budget), jnp.arange(len(rough)))
     time_major = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), x0, later)
     return jax.tree.map(lambda xs: jnp.moveaxis(xs, 0, _TIME_AXIS), time_major)

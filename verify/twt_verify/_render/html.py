@@ -9,7 +9,7 @@ import jinja2
 from .._environment import environment
 from . import words
 from .figures import plots
-from .summary import ReportLike, failures, verdict
+from .summary import ReportLike, failures, headline, overall, why_inconclusive
 
 
 def render(template: str, **values: Any) -> str:
@@ -26,7 +26,9 @@ def render(template: str, **values: Any) -> str:
         limit=words.limit,
         number=words.number,
         plots=plots,
-        verdict=verdict,
+        headline=headline,
+        overall=overall,
+        why_inconclusive=why_inconclusive,
     )
     return pages.get_template(template).render(**values)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._environment import environment
-from .summary import ReportLike
+from .summary import ReportLike, overall
 
 FORMAT = 1
 
@@ -16,6 +16,7 @@ def to_json(reports: Sequence[ReportLike], seed: int) -> str:
         {
             "name": report.name,
             "passed": report.passed,
+            "verdict": report.verdict,
             "causes": report.causes,
             "scope": report.scope,
             "findings": [vars(each) | {"remedy": each.remedy} for each in report.findings],
@@ -23,7 +24,13 @@ def to_json(reports: Sequence[ReportLike], seed: int) -> str:
         for report in reports
     ]
     passed = all(report.passed for report in reports)
-    stored = {"format": FORMAT, "passed": passed, "seed": seed, "environment": environment()}
+    stored = {
+        "format": FORMAT,
+        "passed": passed,
+        "verdict": overall(reports),
+        "seed": seed,
+        "environment": environment(),
+    }
     return json.dumps(json_types(stored | {"cases": cases}), allow_nan=False) + "\n"
 
 

@@ -1,8 +1,11 @@
 """The sentences that sum up a report, in any medium."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 from .._finding import Finding
+
+COUPLED_ERROR = "error_budget"  # the check without which nothing passes
 
 
 class ReportLike(Protocol):
@@ -15,6 +18,8 @@ class ReportLike(Protocol):
     @property
     def scope(self) -> str: ...
     @property
+    def verdict(self) -> str: ...
+    @property
     def passed(self) -> bool: ...
     @property
     def causes(self) -> list[str]: ...
@@ -24,12 +29,26 @@ def failures(report: ReportLike) -> list[Finding]:
     return [finding for finding in report.findings if finding.status == "fail"]
 
 
-def verdict(report: ReportLike) -> str:
+def headline(report: ReportLike) -> str:
     statuses = [finding.status for finding in report.findings]
     tally = f"{statuses.count('pass')} passed, {statuses.count('skip')} skipped"
-    if report.passed:
-        return f"passed ({tally})"
+    if not failures(report):
+        return f"{report.verdict} ({tally})"
     return f"failed, root cause: {report.causes[0]} ({statuses.count('fail')} failed, {tally})"
+
+
+def why_inconclusive(report: ReportLike) -> str:
+    """The reason and the remedy, or nothing for any other verdict."""
+    skipped = {each.name: each.message for each in report.findings if each.status == "skip"}
+    if failures(report) or COUPLED_ERROR not in skipped:
+        return ""
+    return f"No check failed, but the solve's error could not be measured. {skipped[COUPLED_ERROR]}"
+
+
+def overall(reports: Sequence[ReportLike]) -> str:
+    """The worst of the verdicts."""
+    verdicts = {report.verdict for report in reports}
+    return next((each for each in ("failed", "inconclusive") if each in verdicts), "passed")
 
 
 def describe(failure: Finding) -> str:

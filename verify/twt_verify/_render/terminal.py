@@ -14,15 +14,21 @@ from rich.text import Text
 from .._norms import percent
 from .._registry import Check
 from . import words
-from .summary import ReportLike, failures, verdict
+from .summary import ReportLike, failures, headline, why_inconclusive
 
 Item = TypeVar("Item")
 
 _STYLES = {"pass": "green", "fail": "bold red", "skip": "dim"}
+_VERDICT_STYLES = {"passed": "bold green", "failed": "bold red", "inconclusive": "bold yellow"}
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # Rich would exit with 1, which here means that a check failed
 
 
 def console() -> Console:
-    return Console(markup=False, highlight=False, emoji=False)
+    return _Console(markup=False, highlight=False, emoji=False)
 
 
 def _text(text: str, style: str = "") -> Text:
@@ -53,7 +59,7 @@ def progress(items: Sequence[Item], describe: Callable[[Item], str]) -> Iterator
 
 
 def _headline(report: ReportLike) -> Text:
-    return _text(f"{report.name}: {verdict(report)}", "bold green" if report.passed else "bold red")
+    return _text(f"{report.name}: {headline(report)}", _VERDICT_STYLES[report.verdict])
 
 
 def _table(*headings: str) -> Table:
@@ -69,8 +75,9 @@ def show(out: Console, report: ReportLike) -> None:
     """The verdict with its root cause, the table, the budget, and then every failure."""
     failed = failures(report)
     out.print(_headline(report))
-    for line in filter(None, [report.scope, failed and f"{failed[0].message} {failed[0].remedy}"]):
-        out.print(_text(str(line)))
+    cause = f"{failed[0].message} {failed[0].remedy}" if failed else why_inconclusive(report)
+    for line in filter(None, [report.scope, cause]):
+        out.print(_text(line))
     table = _table("check", "value", "limit", "verdict", "")
     for each in report.findings:
         remark = each.cause if each.status == "fail" else each.message

@@ -1,0 +1,1 @@
+"""What tracing the user's functions reveals, before anything is compiled."""

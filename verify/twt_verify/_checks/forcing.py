@@ -1,0 +1,39 @@
+"""Whether the grid sees all of the forcing."""
+
+import numpy as np
+
+from .._context import CheckContext
+from .._coupled.solves import outputs
+from .._finding import Measurement
+from .._norms import percent
+from .._reference.horizon import distance
+from .._reference.solution import reference_solution, reference_with_sampled_forcing, truncate
+
+_BLAMED = 0.5  # of the error, from which on the sampling of the forcing is its main cause
+
+
+def forcing(context: CheckContext) -> Measurement:
+    """No pulse or oscillation between the samples puts the result outside the case's tolerance."""
+    reference, tolerance = reference_solution(context), context.case.tolerance
+    rough, grid = reference.roughness, context.grid
+    if not rough.size.any():
+        return Measurement(0.0, tolerance)
+    ys, worst = outputs(context), int(rough.size.argmax())
+    start = grid.t0 + worst * grid.dt
+    where = (
+        f"in {np.count_nonzero(rough.size)} of {grid.steps} steps, most of all at t = "
+        f"{rough.time[worst]:.6g}, between the samples at {start:.6g} and {start + grid.dt:.6g}"
+    )
+    harmless = Measurement(0.0, tolerance, note=f"It changes faster than the step {where}.")
+    error = distance(context, ys, reference.ys)
+    before = truncate(1 + int(np.flatnonzero(rough.size)[0]), ys)
+    if error <= tolerance or distance(context, before, reference.ys) > _BLAMED * error:
+        return harmless
+    effect = max(
+        distance(context, reference_with_sampled_forcing(context, midpoint=each).ys, reference.ys)
+        for each in (False, True)
+    )
+    if effect < min(tolerance, _BLAMED * error):
+        return harmless
+    message = f"The grid misses the forcing {where}. The solve is off by {percent(error)}."
+    return Measurement(error, tolerance, message, data={"time": rough.time[worst]})
