@@ -58,7 +58,7 @@ def describe(module):
             yield from describe(value)
         elif value is twt.RESULTS:
             yield from (f"{path}.{member}" for member in value._name_to_item)
-        elif value is twt_verify.Skip:
+        elif value is twt_verify.Skip or value is twt.SolveError:
             yield path
         else:
             yield path + ("" if value is twt.learn.Surrogate else signature(value))  # never built
