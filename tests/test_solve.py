@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import diffrax
 import equinox as eqx
 import jax
@@ -168,18 +171,28 @@ def test_units_of_state(unit):
     np.testing.assert_allclose(solution.ys, unit * twt.solve(decay(), SHORT).ys, rtol=1e-9)
 
 
-def test_new_values_compile_nothing():
-    traces = []
-
+def test_new_values_compile_nothing(caplog):
     def field(t, x, u, p):
-        traces.append(t)
         return -p["rate"] * x + u
 
-    def run(rate, x0, k):
-        twt.solve(twt.System(twt.Dynamics(field), x0, {"rate": rate}, twt.Diffusive(k)), SHORT)
-        return len(traces)
+    def compiles(rate, x0, k):
+        system = twt.System(twt.Dynamics(field), x0, {"rate": rate}, twt.Diffusive(k))
+        caplog.clear()
+        with jax.log_compiles():
+            twt.solve(system, SHORT)
+        return "Compiling" in caplog.text
 
-    assert run(1.0, [[1], [2]], 1) == run(np.float64(2), np.ones((2, 1)), jnp.asarray(0.5))
+    assert compiles(1.0, [[1], [2]], 1)
+    assert not compiles(np.float64(2), np.ones((2, 1)), jnp.asarray(0.5))
+
+
+def test_a_solve_does_not_keep_its_system_alive():
+    system = decay(np.ones((3, 1)))
+    twt.solve(system, SHORT)
+    state = weakref.ref(system.x0)
+    del system
+    gc.collect()
+    assert state() is None
 
 
 def test_the_program_does_not_grow():

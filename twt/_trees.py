@@ -1,6 +1,5 @@
 """Arithmetic and other small operations on pytrees."""
 
-import copy
 import operator
 from typing import Any
 
@@ -53,7 +52,7 @@ def without_derivatives(tree: PyTree) -> PyTree:
 
 def replaced(module: Any, **fields: Any) -> Any:
     """A copy of an Equinox module with other fields, static ones too. No `__init__` runs."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # Not copy.copy: Equinox's `__new__` keeps each instance alive until its `__init__` has run.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module) | fields)
     return changed
