@@ -1,0 +1,105 @@
+"""From a path to times and values."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .column import Column, TableError
+from .dates import is_date
+from .decoding import read_lines
+from .header import Header, find_header
+from .layout import read_columns
+from .names import bare, fold
+from .numbers import is_number, read_numbers, truth_as_numbers
+from .times import ascending_rows, read_clock
+
+DATE_NAME = re.compile(r"(date|day|datum|data|fecha)$")
+TIME_NAME = re.compile(r"(time( of day)?|clock|(uhr)?zeit|heure|hora|ora|tijd|tid)$")
+INDEX_NAME = re.compile(r"(|#|id|index|row|no\.?|nr\.?|unnamed: 0)$")
+STAMP_NAME = re.compile(r"(date|date ?time|time ?stamp|datum)$")
+SERIAL_DAYS = (36526, 73051)  # a spreadsheet's numbers for the years 2000 to 2100
+
+
+def read_table(
+    path: str | os.PathLike[str], columns: Sequence[str], time: str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times `(rows,)` and values `(rows, len(columns))` of a text table, in float64.
+
+    The time is the first column unless named. Numeric times stay as they are, and clock times
+    become seconds from the first row. A bad or ambiguous table raises a `ValueError` that names
+    the file, the line, the cause and the remedy.
+    """
+    names = [*columns] if time is None else [time, *columns]
+    if isinstance(columns, str) or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(f"Columns are chosen by their names in the header, got {names!r:.80}.")
+    try:
+        lines = read_lines(Path(path).read_bytes(), names)
+        header = find_header(lines, columns, time)
+        stamps, values = _columns(lines, header)
+        values = [truth_as_numbers(column) for column in values]
+        if is_number(stamps.cells[0]):
+            times, *numbers = read_numbers([stamps, *values], header.separator)
+            _check_serial_dates(stamps, times)
+        else:
+            times, numbers = read_clock(stamps), read_numbers(values, header.separator)
+        if time is None:
+            _check_first_column(header, stamps)
+        _check_order(stamps, times)
+    except TableError as error:
+        raise ValueError(f"{os.fspath(path)}, {error}") from None
+    return times, np.column_stack(numbers)
+
+
+def _columns(lines: Sequence[str], header: Header) -> tuple[Column, list[Column]]:
+    """The time and the values. A date column and a time column side by side make one time."""
+    first, names = header.first, [fold(bare(cell)) for cell in header.row.cells]
+    for left in (header.time, header.time - 1):
+        if first and 0 <= left < header.row.width - 1:
+            dated = left == header.time or DATE_NAME.match(names[left])
+            timed = TIME_NAME.match(names[left + 1]) and ":" in first.cell(left + 1)
+            if dated and timed and ":" not in first.cell(left) and is_date(first.cell(left)):
+                days, clock, *values = read_columns(lines, header, [left, left + 1, *header.values])
+                if "" in clock.cells:
+                    raise clock.error(clock.cells.index(""), "is a missing time. Fill it in.")
+                cells = [" ".join(pair) for pair in zip(days.cells, clock.cells, strict=True)]
+                return clock._replace(cells=cells), values
+    stamps, *values = read_columns(lines, header, [header.time, *header.values])
+    return stamps, values
+
+
+def _check_first_column(header: Header, stamps: Column) -> None:
+    """The first column is the time by default, which is wrong where it is plainly not one."""
+    counts = ([str(n) for n in range(start, start + len(stamps.cells))] for start in (0, 1))
+    if header.time in header.values:
+        problem = f"{stamps.name!r} is the first column, so it would be its own time"
+    elif INDEX_NAME.match(fold(stamps.name)) and stamps.cells in counts:
+        problem = "the first column seems to number the rows"
+    else:
+        return
+    raise TableError(header.row.line, f"{problem}. Name the time column with `time=`.")
+
+
+def _check_serial_dates(stamps: Column, times: np.ndarray) -> None:
+    unitless = STAMP_NAME.match(fold(stamps.name)) and not stamps.unit
+    if unitless and SERIAL_DAYS[0] <= times.min() and times.max() < SERIAL_DAYS[1]:
+        raise stamps.error(
+            0,
+            "is ambiguous: it may be a spreadsheet's count of days. Format the column as dates "
+            "and save it again, or add a unit such as [s] to its name.",
+        )
+
+
+def _check_order(stamps: Column, times: np.ndarray) -> None:
+    if (row := ascending_rows(times)) < len(times):
+        raise stamps.error(
+            row,
+            f"goes backwards from {stamps.cells[row - 1]!r} on line {stamps.lines[row - 1]}. "
+            "Correct it, sort the rows by time, or name another column with `time=`.",
+        )
+    if times[0] == times[-1]:
+        raise stamps.error(
+            -1, "is also the time of every other row. Name another column with `time=`."
+        )
