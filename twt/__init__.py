@@ -4,6 +4,7 @@ from . import internal as internal
 from . import learn, systems
 from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._basis import Chebyshev, Samples
+from ._blackbox.box import BlackBox
 from ._coupling import Diffusive, Linear
 from ._dynamics import Dynamics
 from ._failure import SolveError
@@ -24,6 +25,9 @@ from ._spectrum.boundary import Boundary, predict_boundary
 from ._spectrum.measure import spectrum
 from ._spectrum.sweep_jacobian import Spectrum
 from ._system import System
+from ._wiring.connect import connect
+from ._wiring.signal import Signal
+from ._wiring.wire import Wire
 
 __all__ = [
     "GMRES",
@@ -31,6 +35,7 @@ __all__ = [
     "RK4",
     "AbstractOperator",
     "Anderson",
+    "BlackBox",
     "Boundary",
     "Callback",
     "Chebyshev",
@@ -45,11 +50,14 @@ __all__ = [
     "Picard",
     "Samples",
     "Shared",
+    "Signal",
     "Solution",
     "SolveError",
     "Spectrum",
     "System",
     "UnrolledAdjoint",
+    "Wire",
+    "connect",
     "integrate",
     "learn",
     "predict_boundary",

@@ -8,6 +8,7 @@ from jax.experimental import sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import as_floats, refuse_complex
+from ._as_given import remember
 from ._precision import full_precision
 
 
@@ -26,18 +27,21 @@ class Diffusive(eqx.Module):
 
     def __init__(self, k: ArrayLike) -> None:
         self.k = as_floats(k, "k")
+        remember(self, k)
 
     def __call__(
         self, t: ArrayLike, ys: Float[Array, "modules outputs"]
     ) -> Float[Array, "modules outputs"]:
         _require_one_type(ys, "Diffusive")
-        modules, outputs = ys.shape
+        self._check_shape(*ys.shape)
+        return self.k * (jnp.mean(ys, axis=0) - ys)
+
+    def _check_shape(self, modules: int, outputs: int) -> None:
         if self.k.shape not in {(), (1,), (outputs,), (modules, 1), (modules, outputs)}:
             raise ValueError(
                 f"`k` must be a scalar, or have shape ({outputs},) for a strength per output or "
                 f"({modules}, 1) for one per module, got {self.k.shape}."
             )
-        return self.k * (jnp.mean(ys, axis=0) - ys)
 
 
 class Linear(eqx.Module):
@@ -46,6 +50,7 @@ class Linear(eqx.Module):
     W: Any
 
     def __init__(self, W: Any) -> None:
+        remember(self, W)
         if hasattr(W, "tocoo"):
             refuse_complex(W, "W")
             W = sparse.BCOO.from_scipy_sparse(W.astype(float))
@@ -60,13 +65,16 @@ class Linear(eqx.Module):
         self, t: ArrayLike, ys: Float[Array, "modules outputs"]
     ) -> Float[Array, "modules outputs"]:
         _require_one_type(ys, "Linear")
-        if self.W.shape[1] != len(ys):
-            raise ValueError(
-                f"`W` must have shape ({len(ys)}, {len(ys)}) for {len(ys)} modules, got "
-                f"{self.W.shape}."
-            )
+        self._check_shape(*ys.shape)
         if isinstance(self.W, sparse.BCOO) and self.W.n_sparse == 2:
             # Under `vmap`, JAX's own product raises on a gradient in the entries of `W`.
             rows, columns = self.W.indices.T
             return jnp.zeros_like(ys).at[rows].add(self.W.data[:, None] * ys[columns], mode="drop")
         return self.W @ ys
+
+    def _check_shape(self, modules: int, outputs: int) -> None:
+        if self.W.shape[1] != modules:
+            raise ValueError(
+                f"`W` must have shape ({modules}, {modules}) for {modules} modules, got "
+                f"{self.W.shape}."
+            )

@@ -21,6 +21,7 @@ _FAILURES = (
     RESULTS.nonfinite,
     RESULTS.unstable,
     RESULTS.integrator_failed,
+    RESULTS.algebraic_loop,
 )
 
 SolveError = (RuntimeError, ValueError)

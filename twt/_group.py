@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._dynamics import Dynamics
+from ._dynamics import Dynamics, output_of
 from ._parameters import is_per_module, is_shared, unwrap
 from ._precision import full_precision
+from ._trees import without_derivatives
 
 
 class ModuleGroup(eqx.Module):
@@ -63,8 +64,20 @@ class ModuleGroup(eqx.Module):
 
         return jax.tree.map(select, self.params, is_leaf=is_shared)
 
-    def outputs(self, t: Array) -> Float[Array, "modules outputs"]:
-        return self.map(lambda x, p: jnp.asarray(self.dynamics.output(t, x, p), x.dtype))
+    def outputs(self, t: Array, us: Array | None = None) -> Float[Array, "modules outputs"]:
+        """`us` is needed only with feedthrough."""
+        return self.map(
+            lambda x, p, u: jnp.asarray(output_of(self.dynamics, t, x, u, p), x.dtype), us
+        )
+
+    def first_guess(self, t: Array, inputs: int) -> Float[Array, "modules outputs"]:
+        """The outputs, or with feedthrough those for zero inputs."""
+        if not self.dynamics.feedthrough:
+            return self.outputs(t)
+        ys = without_derivatives(self).outputs(t, jnp.zeros((len(self.x0), inputs), self.x0.dtype))
+        return jnp.where(jnp.isfinite(ys), jax.lax.stop_gradient(ys), 0)
 
     def rates(self, t: Array, us: Array) -> Float[Array, "modules states"]:
+        if self.dynamics.field is None:
+            return self.x0
         return self.map(lambda x, p, u: jnp.asarray(self.dynamics.field(t, x, u, p), x.dtype), us)

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._arrays import as_floats
+from ._arrays import as_floats, namespace
 from ._axes import Waveforms
 from ._grid import Grid
 from ._modules import Modules, label
@@ -44,9 +43,10 @@ def extrapolate(previous: Float[Array, "channels samples modules"], points: int)
     guess, *changes = differences(nodes)
     ahead = np.arange(points)[:, None] / spacing
     binomials = np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)
-    weights = jnp.asarray(binomials, previous.dtype)
-    sizes = weights[-1] * jnp.abs(jnp.concatenate(changes, 1)).sum(2)
-    smallest = jnp.argmin(sizes, axis=1)[:, None, None]
+    xp = namespace(previous)
+    weights = xp.asarray(binomials, previous.dtype)
+    sizes = weights[-1] * abs(xp.concatenate(changes, 1)).sum(2)
+    smallest = sizes.argmin(1)[:, None, None]
     for n, change in enumerate(changes):
-        guess += jnp.where(n < smallest, weights[:, n, None], 0) * change
+        guess = guess + xp.where(n < smallest, weights[:, n, None], 0) * change
     return guess

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ._algebraic import consistent_outputs
 from ._arguments import check_count
 from ._axes import from_time_major
 from ._failure import flag_unstable, raise_on_failure
@@ -18,7 +19,7 @@ from ._stability import RK4_LIMIT, unresolved_modes
 from ._system import System, check_problem
 from ._tracing.equations import check_equations
 from ._tracing.key import once_per_system, with_trace_key
-from ._trees import subtract
+from ._trees import all_finite, select, subtract, without_derivatives
 
 
 def integrate(
@@ -55,10 +56,14 @@ def _march(system: System, grid: Grid, hold: bool, substeps: int) -> tuple[Solut
     ts = grid.ts(Modules(system).dtype)
 
     def outputs(t: Array, xs: dict[str, Array]) -> dict[str, Array]:
-        return {key: members[key].at(x).outputs(t) for key, x in xs.items()}
+        ys, found = consistent_outputs(system, t, xs)
+        return jax.tree.map(lambda y: jnp.where(found, y, jnp.nan), ys)
 
-    def step(xs: dict[str, Array], interval: Any) -> Any:
-        start, end = interval
+    if Modules(system).has_feedthrough:
+        outputs = jax.jit(outputs)  # Newton's method is traced once, and not at each stage
+
+    def step(carry: Any, interval: Any) -> Any:
+        (xs, last_finite), (start, end) = carry, interval
         h = (end - start) / substeps
         held = Modules(system).couple(start, outputs(start, xs)) if hold else None
 
@@ -75,32 +80,41 @@ def _march(system: System, grid: Grid, hold: bool, substeps: int) -> tuple[Solut
             return {k: x + h / 6 * (a[k] + 2 * (b[k] + c[k]) + d[k]) for k, x in xs.items()}, None
 
         xs, _ = jax.lax.scan(substep, xs, jnp.arange(substeps, dtype=ts.dtype))
-        finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(xs)]).all()
-        return xs, (outputs(end, xs), finite)
+        finite = all_finite(xs)
+        if Modules(system).has_feedthrough:
+            last_finite = select(finite, without_derivatives(xs), last_finite)
+        return (xs, last_finite), (outputs(end, xs), finite)
 
     x0 = {key: group.x0 for key, group in members.items()}
-    x1, (later, finite) = jax.lax.scan(step, x0, (ts[:-1], ts[1:]))
+    (x1, last_finite), (later, finite) = jax.lax.scan(step, (x0, x0), (ts[:-1], ts[1:]))
     ys = {
         key: jnp.concatenate([first[None], later[key]]) for key, first in outputs(ts[0], x0).items()
     }
     ys = from_time_major(ys)
     for y in ys.values():
         finite &= jnp.isfinite(y[:, 1:]).all(axis=(0, 2)) & jnp.isfinite(y[:, 0]).all()
+    failure = RESULTS.nonfinite
+    if Modules(system).has_feedthrough:  # a loop that fails at the last finite states is the cause
+        step_end = ts[jnp.argmin(finite) + 1]
+        sound = all_finite((outputs(ts[0], x0), outputs(step_end, last_finite)))
+        failure = RESULTS.where(sound, failure, RESULTS.algebraic_loop)
     none = jnp.zeros((), jnp.int32)
     solution = Solution(
         ts=ts,
         ys=Modules(system).as_given(ys),
         x1=Modules(system).as_given(x1),
-        result=RESULTS.where(finite.all(), RESULTS.successful, RESULTS.nonfinite),
+        result=RESULTS.where(finite.all(), RESULTS.successful, failure),
         residual=jnp.where(finite.all(), 0, jnp.nan).astype(ts.dtype),
         stats={
             "iterations": none,
             "sweeps": none,
             "failed_window": jnp.where(finite.all(), -1, jnp.argmin(finite)).astype(jnp.int32),
         },
+        _output_names=Modules(system).output_names,
     )
 
+    last = {key: y[:, -1] for key, y in ys.items()}
     ranges = jax.tree.map(jnp.abs, subtract(x1, x0))
-    modes, limit = unresolved_modes(system, grid, x1, ranges), RK4_LIMIT * substeps
+    modes, limit = unresolved_modes(system, grid, x1, ranges, last), RK4_LIMIT * substeps
     unstable = modes.defeat_relaxation(dict.fromkeys(x0, limit)) if hold else modes.coupled > limit
     return flag_unstable(solution, unstable, grid.steps - 1), 1

@@ -10,7 +10,9 @@ from jaxtyping import Array, PyTree
 
 from ._arrays import cast, refuse_complex, refuse_units
 from ._group import ModuleGroup
+from ._ports import AbstractBox
 from ._precision import full_precision
+from ._widths import Widths, port_widths
 
 SINGLE_TYPE = ""  # the key of the module type in a system that has only one
 
@@ -52,6 +54,21 @@ class Modules:
         return values if isinstance(self._system.dynamics, dict) else values[SINGLE_TYPE]
 
     @property
+    def has_boxes(self) -> bool:
+        members = self.by_type(self._system.dynamics).values()
+        return any(isinstance(member, AbstractBox) for member in members)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        return any(member.feedthrough for member in self.by_type(self._system.dynamics).values())
+
+    @property
+    def output_names(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """Each type that names its outputs, with those names."""
+        members = self.by_type(self._system.dynamics).items()
+        return tuple((key, member.outputs) for key, member in members if member.outputs)
+
+    @property
     def dtype(self) -> Any:
         """The precision of a solve."""
         return jnp.result_type(*jax.tree.leaves(self._system.x0))
@@ -69,11 +86,38 @@ class Modules:
             for key in dynamics
         }
 
+    def feedthrough_inputs(self) -> Widths:
+        """The number of inputs of each type. It holds only for those with feedthrough."""
+        groups = self.groups
+
+        def inputs_for(outputs: Widths) -> Widths:
+            ys = {
+                key: jax.ShapeDtypeStruct((len(groups[key].x0), width), self.dtype)
+                for key, width in outputs.items()
+            }
+            time = jax.ShapeDtypeStruct((), self.dtype)
+            us = jax.eval_shape(lambda t, ys: self.couple(t, ys), time, ys)
+            return {key: u.shape[1] for key, u in us.items()}
+
+        if all(g.dynamics.inputs is not None for g in groups.values() if g.dynamics.feedthrough):
+            return {key: len(group.dynamics.inputs or ()) for key, group in groups.items()}
+        return port_widths(groups, inputs_for)[0]
+
+    def first_guess(self, t: Array, groups: dict[str, ModuleGroup]) -> dict[str, Array]:
+        """The outputs of `groups`, or with feedthrough those for zero inputs."""
+        inputs = self.feedthrough_inputs()
+        return {key: group.first_guess(t, inputs[key]) for key, group in groups.items()}
+
     @full_precision
     def couple(self, t: Array, ys: dict[str, Array]) -> dict[str, Array]:
         """The inputs of all modules at one instant."""
         coupling = cast(self._system.coupling, self.dtype)
         us = self.by_type(coupling(t, self.as_given(ys)), "coupling(t, ys)")
+        return {key: jnp.asarray(u, self.dtype) for key, u in self.checked_inputs(us, ys).items()}
+
+    @staticmethod
+    def checked_inputs(us: dict[str, Any], ys: dict[str, Any]) -> dict[str, Any]:
+        """What the coupling returned for the outputs `ys`."""
         for key, u in us.items():
             refuse_units(u, label("coupling(t, ys)", key))
             refuse_complex(u, label("coupling(t, ys)", key))
@@ -83,4 +127,4 @@ class Modules:
                     "inputs), one row for each module, got "
                     f"{getattr(u, 'shape', type(u).__name__)}."
                 )
-        return {key: jnp.asarray(u, self.dtype) for key, u in us.items()}
+        return us

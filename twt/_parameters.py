@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import numbers_to_arrays
+from ._as_given import remember
 from ._identity import ByIdentity, hashable
 
 
@@ -18,6 +19,7 @@ class Shared(eqx.Module):
 
     def __init__(self, value: PyTree) -> None:
         self.value = hashable(numbers_to_arrays(value, "Shared.value"))
+        remember(self, value)
 
 
 def is_shared(leaf: Any) -> bool:
@@ -30,7 +32,7 @@ def is_per_module(leaf: Any) -> bool:
 
 def as_params(params: PyTree, modules: int, name: str) -> PyTree:
     """What a user passed as the parameters of one module type, converted and checked."""
-    params = jax.tree.map(_columns_of_table, params, is_leaf=is_shared)
+    params = jax.tree.map(columns_of_table, params, is_leaf=is_shared)
     params = hashable(numbers_to_arrays(params, name))
     for path, leaf in jax.tree.leaves_with_path(params, is_leaf=is_shared):
         if is_per_module(leaf) and len(leaf) != modules:
@@ -42,7 +44,7 @@ def as_params(params: PyTree, modules: int, name: str) -> PyTree:
     return params
 
 
-def _columns_of_table(leaf: Any) -> Any:
+def columns_of_table(leaf: Any) -> Any:
     """A pandas DataFrame, with a row for each module, is read as a dict of its columns."""
     is_table = hasattr(type(leaf), "columns") and hasattr(type(leaf), "__array__")
     return {column: leaf[column] for column in leaf.columns} if is_table else leaf

@@ -4,10 +4,11 @@ import equinox as eqx
 
 from ._arguments import check_count
 from ._grid import Grid
-from ._modules import Modules, label
-from ._operators.base import AbstractOperator, check_operator
+from ._modules import Modules
+from ._operators.base import AbstractOperator
+from ._operators.choice import operators_by_type
 from ._sharding import without_explicit_axes
-from ._solvers.base import AbstractSolver
+from ._solvers.base import AbstractSolver, check_solver
 from ._solvers.newton import Newton
 from ._solvers.picard import Picard
 from ._sweep import Sweep
@@ -37,10 +38,9 @@ class Problem(eqx.Module):
     ) -> None:
         check_problem(system, grid)
         self.system, self.grid = system, grid
-        self.operators = _operators_by_type(system, grid, operator)
-        if not isinstance(solver, AbstractSolver | None):
-            raise TypeError(f"`solver` must be a solver such as twt.Picard(), got {solver!r:.80}.")
-        self.solver = (Newton() if self.learned else Picard()) if solver is None else solver
+        self.operators = operators_by_type(system, grid, operator)
+        may_not_contract = self.learned or Modules(system).has_feedthrough
+        self.solver = check_solver(solver, Newton() if may_not_contract else Picard())
         self.window = None if window is None else check_count(window, "window")
 
     @property
@@ -66,16 +66,3 @@ class Problem(eqx.Module):
     def first_sweep(self) -> Sweep:
         """The sweep over the first window. It traces the user's functions, and checks them."""
         return first_window(self.system, self.grid, self.operators, self.window)
-
-
-def _operators_by_type(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
-    modules = Modules(system)
-    operators: dict[str, Any]
-    if isinstance(operator, dict):
-        operators = modules.by_type(operator, "operator")
-    else:
-        operators = dict.fromkeys(modules.by_type(system.dynamics), operator)
-    for key, member in operators.items():
-        check_operator(member, label("operator", key))
-        member.check_grid(grid)
-    return operators

@@ -1,8 +1,12 @@
+import os
 from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
 from jaxtyping import Array, Bool, Float, Int
+
+from ._columns import draw, write_csv
+from ._ports import port_names, suggestion
 
 
 class RESULTS(eqxi.Enumeration):
@@ -41,10 +45,16 @@ class RESULTS(eqxi.Enumeration):
         "stiff module take an implicit solver such as diffrax.Kvaerno5(). If none of that helps, "
         "the solution blows up or leaves the domain of the field."
     )
+    algebraic_loop = (
+        "No solution was found for an algebraic loop: modules with feedthrough feed each other, and "
+        "their outputs do not agree even at one instant. Check the signs and gains around the loop, "
+        "or give one of its modules a state. If there is a solution, start nearer to it with "
+        "`guess`, or with a black box's `y0`."
+    )
 
 
 class Solution(eqx.Module):
-    """What `solve` and `integrate` return.
+    """What `solve` and `integrate` return. `solution["name.port"]` gives one output.
 
     Attributes:
         ts: The sample times.
@@ -54,7 +64,8 @@ class Solution(eqx.Module):
         residual: `‖X − F(X)‖₂ / max(‖X‖₂, ‖F(X)‖₂)` at the returned point, the worst over
             windows, module types and output channels.
         stats: `"iterations"` and `"sweeps"` (evaluations of `F` plus Jacobian products), summed
-            over windows, and `"failed_window"`, the first that failed or -1.
+            over windows, and `"failed_window"`, the first that failed or -1. With black boxes
+            also `"runs"`, the calls of their `run`, and `"windows"`.
         history: With `solve(..., history=True)`, the residual after each iteration, as
             `(windows, max_steps + 1)` padded with NaN.
     """
@@ -66,8 +77,40 @@ class Solution(eqx.Module):
     residual: Float[Array, ""]
     stats: dict[str, Int[Array, ""]]
     history: Float[Array, "windows iterations"] | None = None
+    _output_names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(
+        default=(), static=True, repr=False, kw_only=True
+    )
+
+    __iter__ = None  # which `__getitem__` would otherwise stand in for
 
     @property
     def successful(self) -> Bool[Array, ""]:
         """Whether every window met the tolerance."""
         return self.result == RESULTS.successful
+
+    def __getitem__(self, name: str) -> Any:
+        """The output `"name.port"`, as `(samples,)`, or `(modules, samples)` if there are several.
+
+        With one module type the name is just `"port"`. Unnamed outputs are `y[0]`, `y[1]` and so on.
+        """
+        values = self._outputs(name)[name]
+        return values[..., 0, :] if values.shape[-2] == 1 else values
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a table with the column `time`, and a column for each output of each module."""
+        write_csv(path, self.ts, self._outputs())
+
+    def plot(self, *names: str) -> Any:
+        """Plot the outputs `names`, or all, against time. Returns the Matplotlib figure."""
+        return draw(self.ts, self._outputs(*names))
+
+    def _outputs(self, *chosen: str) -> dict[str, Any]:
+        """The `chosen` outputs, or all, each as `(modules, samples)`."""
+        places, named = {}, dict(self._output_names)
+        for key, ys in self.ys.items() if isinstance(self.ys, dict) else [("", self.ys)]:
+            for n, port in enumerate(named.get(key) or port_names(ys.shape[-1], "outputs")):
+                places[f"{key}.{port}" if key else port] = ys, n
+        for name in chosen:
+            if name not in places:
+                raise KeyError(f"No output is named {name!r}. {suggestion(name, places)}")
+        return {name: places[name][0][..., places[name][1]] for name in chosen or places}

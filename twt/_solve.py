@@ -1,17 +1,22 @@
 """Waveform relaxation, window after window."""
 
 import math
+from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ._adjoint import AbstractAdjoint, FixedPointOptions, ImplicitAdjoint
+from ._algebraic import consistent_outputs
 from ._arguments import check_count
 from ._arrays import numbers_to_arrays
 from ._axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
+from ._blackbox.march import March
+from ._blackbox.problem import HostProblem
 from ._closures import convert_closure
 from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
@@ -26,15 +31,16 @@ from ._solution import RESULTS, Solution
 from ._solvers.base import AbstractSolver
 from ._solvers.loop import Outcome
 from ._stability import RK4_LIMIT, unresolved_modes
-from ._system import System
+from ._sweep import Sweep
+from ._system import System, check_system_and_grid
 from ._tracing.key import once_per_system
-from ._trees import select, subtract, without_derivatives, zeros_like
+from ._trees import all_finite, select, subtract, without_derivatives, zeros_like
 
 
 def solve(
     system: System,
     grid: Grid,
-    operator: AbstractOperator | dict[str, AbstractOperator] = RK4(),
+    operator: AbstractOperator | dict[str, AbstractOperator] | None = None,
     *,
     solver: AbstractSolver | None = None,
     adjoint: AbstractAdjoint = ImplicitAdjoint(),
@@ -43,33 +49,49 @@ def solve(
     throw: bool = True,
     history: bool = False,
     save_every: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Find the waveforms on which all modules agree, `X = F(X)`.
 
     Args:
         system: The coupled system.
         grid: The sample times.
-        operator: How a module turns inputs into outputs; one, or a dict with one for each type.
-        solver: `Newton()` by default if any operator is learned, and otherwise `Picard()`.
+        operator: How a module turns inputs into outputs; one, or a dict by type, which may leave
+            types out. The default for a `Dynamics` is `RK4()`. A black box needs none.
+        solver: The default is `Anderson` at `rtol=1e-6` with black boxes, `Newton()` with a learned
+            operator or feedthrough, and otherwise `Picard()`.
         adjoint: How the solve is differentiated.
         window: Steps for each window. The default is the operator's own length, or else about 10.
-            `grid.steps` solves for the whole trajectory at once, as the paper does.
+            `grid.steps` solves for the whole trajectory at once, as the paper does. With black
+            boxes, a window that does not converge is shortened.
         guess: Waveforms to start from, shaped like the outputs at every sample.
         throw: Whether a failed solve or derivative raises. Otherwise `result` reports the first
             and the second is NaN.
         history: Whether to record the residual of every iteration in `Solution.history`.
         save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
+        executor: Runs the black boxes of a sweep in parallel, on threads, processes or a cluster.
+        progress: Whether a solve with black boxes draws a bar. By default it does if it takes long
+            and standard error is a terminal.
 
     Raises:
-        SolveError: The solve failed, and `throw` is true. The message names the remedy.
+        SolveError: The solve failed, and `throw` is true. The message names the remedy. With black
+            boxes, this error and any that a box raises hold the finished windows as `.partial`.
     """
-    problem = Problem(system, grid, operator, solver=solver, window=window)
+    check_system_and_grid(system, grid)
     if not isinstance(adjoint, AbstractAdjoint):
         raise TypeError(
             f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
         )
-    guess, stride = numbers_to_arrays(guess, "guess"), check_count(save_every, "save_every")
-    options = adjoint, guess, stride, throw, history
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(f"`executor` must be a concurrent.futures.Executor, got {executor!r:.80}.")
+    stride = check_count(save_every, "save_every")
+    if Modules(system).has_boxes:
+        on_host = HostProblem(system, grid, operator, solver=solver, window=window)
+        run = March(on_host, guess=guess, history=history, stride=stride, executor=executor)
+        return run.solve(throw=throw, progress=progress)
+    problem = Problem(system, grid, operator, solver=solver, window=window)
+    options = adjoint, numbers_to_arrays(guess, "guess"), stride, throw, history
     keyed = once_per_system(system, (grid, operator, solver, window, options), problem.keyed_system)
     solution, steps = _solve(problem.with_system(keyed), *options)
     return raise_on_failure(solution, grid, steps) if throw else solution
@@ -126,6 +148,8 @@ def _march(
         kept = select(start == 0, ys, joined)
         saved = {key: _save(carry.saved[key], y, start, stride) for key, y in kept.items()}
         outcome = outcome._replace(result=_with_reason(outcome.result, problem, states))
+        if Modules(system).has_feedthrough:
+            outcome = outcome._replace(result=_blaming_a_loop(outcome.result, sweep, states))
         extremes = _widen(carry.extremes, states)
         return _WindowCarry(
             states=states, previous=to_channel_major(ys), saved=saved, extremes=extremes
@@ -171,10 +195,12 @@ def _march(
             "failed_window": jnp.where(failed.any(), jnp.argmax(failed), -1).astype(jnp.int32),
         },
         history=outcomes.history,
+        _output_names=Modules(system).output_names,
     )
     if not problem.learned and all(x is not None for x in carry.states.values()):
         low, high = carry.extremes
-        modes = unresolved_modes(system, grid, carry.states, subtract(high, low))
+        last = {key: y[:, -1] for key, y in from_channel_major(carry.previous).items()}
+        modes = unresolved_modes(system, grid, carry.states, subtract(high, low), last)
         limits = {key: _stability_limit(op) for key, op in problem.operators.items()}
         solution = flag_unstable(solution, modes.defeat_relaxation(limits), len(failed) - 1)
     return solution, steps
@@ -197,6 +223,21 @@ def _with_reason(result: RESULTS, problem: Problem, states: States) -> RESULTS:
         if isinstance(operator, Diffrax):
             result = RESULTS.where(gave_up(states[key]), RESULTS.integrator_failed, result)
     return result
+
+
+def _blaming_a_loop(result: RESULTS, sweep: Sweep, states: States) -> RESULTS:
+    """`result`, unless it failed and the outputs at either end of the window have no solution."""
+    system, ts, states = without_derivatives((sweep.system, sweep.ts, states))
+    x0 = Modules(system).by_type(system.x0)
+    x1 = x0 if any(x is None for x in states.values()) else select(all_finite(states), states, x0)
+
+    def has_solutions() -> Array:
+        ends = ts[np.array([0, -1])], jax.tree.map(lambda *xs: jnp.stack(xs), x0, x1)
+        return jax.lax.map(lambda end: consistent_outputs(system, *end)[1], ends).all()
+
+    suspect = (result != RESULTS.successful) & all_finite(x0)
+    sound = jax.lax.cond(suspect, has_solutions, lambda: jnp.array(True))
+    return RESULTS.where(sound, result, RESULTS.algebraic_loop)
 
 
 def _save(saved: Array, ys: Array, start: Array, stride: int) -> Array:

@@ -42,9 +42,14 @@ class Modes(NamedTuple):
         return jnp.stack([self.of_coupling > _COUPLING_LIMIT, *modules]).any()
 
 
-def unresolved_modes(system: System, grid: Grid, x1: _States, ranges: _States) -> Modes:
-    """The modes at the end of `grid`, where the states have moved by `ranges` over the run."""
-    system, x1, ranges = without_derivatives((system, x1, ranges))
+def unresolved_modes(
+    system: System, grid: Grid, x1: _States, ranges: _States, ys: _States
+) -> Modes:
+    """The modes at the end of `grid`, where the states have moved by `ranges` over the run.
+
+    Feedthrough is held at the inputs that the last outputs `ys` give, which hides its modes.
+    """
+    system, x1, ranges, ys = without_derivatives((system, x1, ranges, ys))
     modules = Modules(system)
     groups = modules.groups
     scales = {key: nonzero((ranges[key] + _STILL * jnp.abs(x)).max(0)) for key, x in x1.items()}
@@ -58,14 +63,17 @@ def unresolved_modes(system: System, grid: Grid, x1: _States, ranges: _States) -
             v, at_x1 = carry
             xs = {key: x + step * scales[key] * v[key] for key, x in x1.items()}
             seen = select(coupled, xs, x1)
-            us = modules.couple(t, {key: g.at(seen[key]).outputs(t) for key, g in groups.items()})
+            held = modules.couple(t, dict(ys)) if modules.has_feedthrough else dict.fromkeys(groups)
+            us = modules.couple(
+                t, {key: g.at(seen[key]).outputs(t, held[key]) for key, g in groups.items()}
+            )
             rates = {
                 key: grid.dt * g.at(xs[key]).rates(t, us[key]) / scales[key]
                 for key, g in groups.items()
             }
             at_x1 = select(first, rates, at_x1)
             v = select(first, rates, times(1 / step, subtract(rates, at_x1)))
-            peak = jnp.stack([jnp.abs(leaf).max() for leaf in v.values()]).max()
+            peak = jnp.stack([jnp.abs(leaf).max(initial=0) for leaf in v.values()]).max()
             v = times(1 / nonzero(peak), v)
             return (v, at_x1), (v, peak)
 
@@ -89,7 +97,7 @@ def unresolved_modes(system: System, grid: Grid, x1: _States, ranges: _States) -
 
 def _sizes(v: Float[Array, "4 modules states"], peaks: Array) -> Float[Array, "2 modules"]:
     """The sizes of `J f` and `J³ f`."""
-    return (jnp.cumprod(peaks)[:, None] * jnp.abs(v).max(2))[1::2]
+    return (jnp.cumprod(peaks)[:, None] * jnp.abs(v).max(2, initial=0))[1::2]
 
 
 def _rate(sizes: Float[Array, "times 2 ..."]) -> Array:

@@ -63,9 +63,9 @@ class Sweep(eqx.Module):
 
     def outputs_at_start(self) -> Waveforms:
         """The outputs of the initial states, as waveforms of one sample."""
-        return {
-            key: g.outputs(self.ts[0])[:, None] for key, g in Modules(self.system).groups.items()
-        }
+        modules = Modules(self.system)
+        ys = modules.first_guess(self.ts[0], modules.groups)
+        return {key: y[:, None] for key, y in ys.items()}
 
     def hold(self, ys: Waveforms) -> Waveforms:
         """The last sample of `ys`, held over this window."""
@@ -88,7 +88,7 @@ class Sweep(eqx.Module):
 
 
 def _apply(operator: AbstractOperator, group: ModuleGroup, ts: Array, us: Array, key: str) -> Any:
-    outputs = jax.eval_shape(lambda: group.outputs(ts[0])).shape[1]
+    outputs = jax.eval_shape(lambda: group.first_guess(ts[0], us.shape[-1])).shape[1]
 
     def one(x0: Array, params: PyTree, us: Array) -> Any:
         answer = operator(group.dynamics, ts, x0, us, params)

@@ -1,28 +1,35 @@
 """A coupled system: modules, initial states, parameters and coupling."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ._arrays import as_floats, cast
+from ._as_given import as_given
+from ._box_arguments import params_of_boxes, states_of_boxes
 from ._dynamics import Dynamics
 from ._grid import Grid, check_resolution
 from ._identity import hashable
 from ._modules import Modules, label
-from ._parameters import as_params
+from ._parameters import Shared, as_params, is_shared
+from ._ports import AbstractBox, AbstractWiring
 
 
 class System(eqx.Module):
     """Modules and the coupling between them.
 
     Args:
-        dynamics: A `Dynamics`, or a dict of them for several module types.
-        x0: Initial states, `(modules, states)`. A solve runs in their dtype.
+        dynamics: A `Dynamics` or a `BlackBox`, or a dict of them for several module types.
+        x0: Initial states, `(modules, states)`. A solve runs in their dtype. For black boxes, and
+            for modules without a state, a list with an entry for each, such as `[None] * 3`.
         params: Any pytree. Scalars and `Shared` arrays are common to all modules; every other
             array, or pandas Series, has a leading axis of modules. A `bool` may be used in `if`.
+            A black box gets its values unchanged.
         coupling: `coupling(t, ys) -> us` at one instant, from `(modules, outputs)` to
             `(modules, inputs)`.
 
@@ -36,7 +43,7 @@ class System(eqx.Module):
 
     def __init__(
         self,
-        dynamics: Dynamics | dict[str, Dynamics],
+        dynamics: Dynamics | AbstractBox | Mapping[str, Dynamics | AbstractBox],
         x0: Any,
         params: PyTree = None,
         coupling: Callable[..., Any] | None = None,
@@ -49,27 +56,76 @@ class System(eqx.Module):
         self.dynamics, self.coupling = dynamics, hashable(coupling)
         if isinstance(dynamics, dict) and dynamics and params is None:
             params = dict.fromkeys(dynamics)
-        states, values = Modules(self).by_type(x0, "x0"), Modules(self).by_type(params, "params")
-        for key, member in Modules(self).by_type(dynamics, "dynamics").items():
-            if not isinstance(member, Dynamics):
+        modules = Modules(self)
+        states, values = modules.by_type(x0, "x0"), modules.by_type(params, "params")
+        members = modules.by_type(dynamics, "dynamics")
+        for key, member in members.items():
+            if isinstance(member, AbstractBox):
+                states[key] = states_of_boxes(states[key], label("x0", key))
+                for each in params_of_boxes(values[key], len(states[key]), label("params", key)):
+                    member._check_params(each, key)
+            elif not isinstance(member, Dynamics):
                 raise TypeError(
-                    f"`{label('dynamics', key)}` must be a twt.Dynamics, got {member!r:.80}."
+                    f"`{label('dynamics', key)}` must be a twt.Dynamics or a twt.BlackBox, got "
+                    f"{member!r:.80}."
                 )
-            states[key] = _initial_states(states[key], label("x0", key))
-            values[key] = as_params(values[key], len(states[key]), label("params", key))
-        self.x0 = Modules(self).as_given(cast(states, jnp.result_type(*states.values())))
-        self.params = Modules(self).as_given(values)
+        if equations := {key: each for key, each in members.items() if isinstance(each, Dynamics)}:
+            with jax.enable_x64(True) if modules.has_boxes else contextlib.nullcontext():
+                states |= _initial_states(equations, states, modules.has_boxes)
+                for key in equations:
+                    given = _with_all_digits(values[key]) if modules.has_boxes else values[key]
+                    values[key] = as_params(given, len(states[key]), label("params", key))
+        self.x0, self.params = modules.as_given(states), modules.as_given(values)
 
 
-def _initial_states(value: Any, name: str) -> Array:
-    x0 = as_floats(value, name)
-    if x0.ndim != 2 or x0.size == 0:
-        raise ValueError(f"`{name}` must have shape (modules, states), got {x0.shape}.")
+def _initial_states(
+    equations: dict[str, Dynamics], given: dict[str, Any], in_float64: bool
+) -> dict[str, Array]:
+    """The states of the types with equations, in one dtype."""
+    states = {}
+    for key, dynamics in equations.items():
+        name, value = label("x0", key), given[key]
+        if dynamics.field is None:
+            states[key] = _no_states(value, name)
+            continue
+        states[key] = x0 = as_floats(value, name)
+        if x0.ndim != 2 or x0.size == 0:
+            raise ValueError(f"`{name}` must have shape (modules, states), got {x0.shape}.")
+    deciding = [x0 for x0 in states.values() if x0.size] or states.values()
+    return cast(states, jnp.float64 if in_float64 else jnp.result_type(*deciding))
+
+
+def _no_states(value: Any, name: str) -> Array:
+    if isinstance(value, list | tuple) and all(each is None for each in value):
+        value = [[]] * len(value)
+    x0 = None if value is None else as_floats(value, name)
+    if x0 is None or x0.ndim != 2 or x0.size or not len(x0):
+        raise ValueError(
+            f"`{name}` must be `[None] * modules` for modules with `field=None`, got {value!r:.80}."
+        )
     return x0
 
 
-def check_problem(system: Any, grid: Any) -> None:
+def _with_all_digits(params: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda p: Shared(as_given(p, p.value)) if is_shared(p) else p, params, is_leaf=is_shared
+    )
+
+
+def check_system_and_grid(system: Any, grid: Any) -> None:
     for name, value, kind in (("system", system, System), ("grid", grid, Grid)):
         if not isinstance(value, kind):
             raise TypeError(f"`{name}` must be a twt.{kind.__name__}, got {type(value).__name__}.")
+    if isinstance(system.coupling, AbstractWiring):
+        system.coupling.check_grid(grid)
+
+
+def check_problem(system: Any, grid: Any) -> None:
+    """Raise unless JAX can trace `system` on `grid`."""
+    check_system_and_grid(system, grid)
+    if Modules(system).has_boxes:
+        raise TypeError(
+            "This needs the equation of every module, and the system has a black box. twt.solve "
+            "and twt_verify.verify take it as it is."
+        )
     check_resolution(grid, Modules(system).dtype)

@@ -36,6 +36,11 @@ def requested_window(
     system: System, grid: Grid, operators: dict[str, AbstractOperator], window: int | None
 ) -> Sweep:
     """The first window as the arguments ask for it, before any operator is traced."""
+    steps, ts = window_steps(grid, operators, window), grid.ts(Modules(system).dtype)
+    return Sweep(system=system, operators=operators, ts=ts[: steps + 1])
+
+
+def window_steps(grid: Grid, operators: dict[str, AbstractOperator], window: int | None) -> int:
     fixed = {op.window for op in operators.values()} - {None}
     asked = fixed | (set() if window is None else {min(window, grid.steps)})
     if len(asked) > 1:
@@ -49,13 +54,12 @@ def requested_window(
             f"`grid.steps` must be a multiple of the operator's window of {steps} steps, got "
             f"{grid.steps}."
         )
-    ts = grid.ts(Modules(system).dtype)
-    return Sweep(system=system, operators=operators, ts=ts[: steps + 1])
+    return steps
 
 
 def _short_window(steps: int, operators: dict[str, AbstractOperator]) -> int:
     # A basis needs a couple of samples for each coefficient.
-    stretch = max(1, *(-(-op.basis.size(1) // 5) for op in operators.values()))
+    stretch = max([1, *(-(-op.basis.size(1) // 5) for op in operators.values())])
     lengths = [stretch * length for length in _SHORT_WINDOWS]
     # A last window of its own length compiles twice, and a very short one loses order.
     best = min(lengths, key=lambda n: (steps % n > 0, steps % n < _DEGREE * stretch))

@@ -5,6 +5,7 @@ These names are outside the compatibility promise: any release may change them.
 
 from ._arguments import check_count
 from ._arrays import cast
+from ._atomic import write_atomically
 from ._group import ModuleGroup
 from ._modules import Modules
 from ._operators.conventions import CONVENTION_ORDERS
@@ -13,7 +14,6 @@ from ._solvers.base import AbstractSolver, Proposal
 from ._solvers.linear import NoDerivativeError
 from ._spectrum.sweep_jacobian import SweepJacobian
 from ._sweep import Sweep
-from .learn._storage.atomic import write_atomically
 from .learn._training.train import measure_held_out
 from .systems._surrogates import SHIPPED
 

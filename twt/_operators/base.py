@@ -17,8 +17,9 @@ class AbstractOperator(eqx.Module):
     A subclass writes `__call__` and declares, as plain class attributes:
 
     - `convention`: the input that a step from `ts[n]` to `ts[n + 1]` sees. `"start"` holds
-      `us[n]`, `"end"` holds `us[n + 1]`, `"linear"` and `"cubic"` interpolate. Required.
-    - `order`: its order of convergence, if lower than its convention's (1, 1, 2 and 4).
+      `us[n]`, `"end"` holds `us[n + 1]`, `"nearest"` holds each for half of the step, and
+      `"linear"` and `"cubic"` interpolate. Required.
+    - `order`: its order of convergence, if lower than its convention's (1, 1, 2, 2 and 4).
     - `learned`: true if it only approximates the dynamics.
     - `coverage`: a `twt.learn.Coverage`, the inputs that it was trained on.
     - `window`: the one number of steps at which it works.

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import refuse_complex
-from .._dynamics import Dynamics
+from .._dynamics import Dynamics, output_of
+from .._host_call import call_on_host
 from .._identity import hashable
 from .._solvers.linear import NoDerivativeError
 from .base import AbstractOperator
@@ -45,7 +46,7 @@ class Callback(AbstractOperator):
         us: Float[Array, "points inputs"],
         params: PyTree,
     ) -> tuple[Float[Array, "points outputs"], Float[Array, " states"]]:
-        output = jax.eval_shape(lambda: jnp.asarray(dynamics.output(ts[0], x0, params)))
+        output = jax.eval_shape(lambda: jnp.asarray(output_of(dynamics, ts[0], x0, us[0], params)))
         shapes, dtype = ((len(us), *output.shape), x0.shape), x0.dtype
         arrays, others = eqx.partition((ts, x0, us, params), eqx.is_array)
 
@@ -64,7 +65,7 @@ class Callback(AbstractOperator):
         @jax.custom_jvp
         def call(arrays: PyTree) -> Any:
             structure = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-            return _call_on_host(on_host, structure, arrays)
+            return call_on_host(on_host, structure, arrays)
 
         @call.defjvp
         def _(primals: Any, tangents: Any) -> Any:
@@ -74,39 +75,3 @@ class Callback(AbstractOperator):
             )
 
         return call(arrays)
-
-
-def _call_on_host(fn: Callable[[PyTree], Any], results: Any, arrays: PyTree) -> Any:
-    """`jax.pure_callback`, with copies for `fn`, and with 64-bit numbers passed as pairs of words.
-
-    JAX's own thread does not see a `jax.enable_x64` context, and would round them to 32 bits.
-    """
-    leaves, structure = jax.tree.flatten(arrays)
-    dtypes = [leaf.dtype for leaf in leaves]
-
-    def on_words(words: list[Any]) -> list[np.ndarray]:
-        arguments = [
-            np.array(each).view(dtype)[..., 0] if _is_wide(dtype) else np.array(each)
-            for each, dtype in zip(words, dtypes, strict=True)
-        ]
-        return [
-            np.array(part, order="C")[..., None].view(np.uint32) if _is_wide(part.dtype) else part
-            for part in fn(structure.unflatten(arguments))
-        ]
-
-    shapes = jax.eval_shape(lambda parts: list(map(_to_words, parts)), results)
-    words = jax.pure_callback(
-        on_words, shapes, list(map(_to_words, leaves)), vmap_method="sequential"
-    )
-    return tuple(
-        jax.lax.bitcast_convert_type(part, like.dtype)
-        for part, like in zip(words, results, strict=True)
-    )
-
-
-def _is_wide(dtype: Any) -> bool:
-    return dtype in (np.float64, np.int64, np.uint64)
-
-
-def _to_words(array: Array) -> Array:
-    return jax.lax.bitcast_convert_type(array, np.uint32) if _is_wide(array.dtype) else array

@@ -7,13 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-CONVENTION_ORDERS = {"start": 1, "end": 1, "linear": 2, "cubic": 4}
+CONVENTION_ORDERS = {"start": 1, "end": 1, "nearest": 2, "linear": 2, "cubic": 4}
 
 
 def check_convention(convention: Any, name: str = "convention") -> str:
     if not isinstance(convention, str) or convention not in CONVENTION_ORDERS:
         raise ValueError(f"`{name}` must be one of {list(CONVENTION_ORDERS)}, got {convention!r}.")
     return convention
+
+
+def in_half_steps(ts: Array, us: Array) -> tuple[Array, Array]:
+    """The times and inputs on which `"start"` does what `"nearest"` does on `ts` and `us`."""
+    doubled = jnp.repeat(ts, 2)
+    return (doubled[:-1] + doubled[1:]) / 2, jnp.repeat(us, 2, axis=0)[1:]
 
 
 def differences(samples: tuple[Array, ...]) -> tuple[Array, ...]:

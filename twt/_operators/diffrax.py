@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arguments import check_count, check_tolerance
 from .._closures import convert_closure
-from .._dynamics import Dynamics
-from .._trees import select, without_derivatives
+from .._dynamics import Dynamics, output_of
+from .._trees import replaced, select, without_derivatives
 from .base import AbstractOperator
-from .conventions import check_convention, input_at, step_polynomials
+from .conventions import check_convention, in_half_steps, input_at, step_polynomials
 
 _ROUND_OFF = 30  # the factor by which a tolerance stays above the measured round-off of a rate
 _NOISE_SAMPLES = 8  # of a rate; a few in a row can be free of round-off by chance
@@ -79,6 +79,11 @@ class Diffrax(AbstractOperator):
     ) -> tuple[Float[Array, "points outputs"], Float[Array, " states"]]:
         import diffrax
 
+        if self.convention == "nearest":
+            halves, held = in_half_steps(ts, us)
+            ys, x1 = replaced(self, convention="start")(dynamics, halves, x0, held, params)
+            return ys[::2], x1
+
         eps = float(jnp.finfo(x0.dtype).eps)
         rtol = max(self.rtol, _FINEST_RTOL * eps)
         # A state at zero has no tolerance, so a jump in its rate must be crossed by force.
@@ -129,8 +134,8 @@ class Diffrax(AbstractOperator):
 
         intervals = ts[:-1], ts[1:], step_polynomials(us, self.convention)
         (x1, stopped), xs = jax.lax.scan(step, (x0, jnp.array(False)), intervals)
-        output = jax.vmap(lambda t, x: jnp.asarray(dynamics.output(t, x, params)))
-        return output(ts, jnp.concatenate([x0[None], xs])), jnp.where(stopped, jnp.inf, x1)
+        output = jax.vmap(lambda t, x, u: jnp.asarray(output_of(dynamics, t, x, u, params)))
+        return output(ts, jnp.concatenate([x0[None], xs]), us), jnp.where(stopped, jnp.inf, x1)
 
     def _tolerances(self, size: Array, noise: Array) -> Array:
         """The absolute tolerances to try in turn."""

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._arguments import check_count
-from .._dynamics import Dynamics
-from .._trees import add
+from .._dynamics import Dynamics, output_of
+from .._trees import add, replaced
 from .base import AbstractOperator
-from .conventions import check_convention, differences, input_at, stencils
+from .conventions import check_convention, differences, in_half_steps, input_at, stencils
 
 # Carried as scalars, so few states vectorise over the modules. With five, the many small kernels
 # double the time of a small system.
@@ -34,6 +34,11 @@ class RK4(AbstractOperator):
         us: Float[Array, "points inputs"],
         params: PyTree,
     ) -> tuple[Float[Array, "points outputs"], Float[Array, " states"]]:
+        if self.convention == "nearest":
+            halves, held = in_half_steps(ts, us)
+            ys, x1 = replaced(self, convention="start")(dynamics, halves, x0, held, params)
+            return ys[::2], x1
+
         def split(x: Array) -> PyTree:
             return jnp.unstack(x) if len(x0) <= _FEW_STATES else x
 
@@ -45,7 +50,7 @@ class RK4(AbstractOperator):
             return split(jnp.asarray(dynamics.field(t, join(x), u, params), x0.dtype))
 
         def step(x: PyTree, interval: Any) -> tuple[PyTree, Array]:
-            start, end, stencil = interval
+            start, end, stencil, u = interval
             h, terms = (end - start).astype(x0.dtype) / self.substeps, differences(stencil)
 
             def rate(position: Any, x: PyTree) -> PyTree:
@@ -64,9 +69,10 @@ class RK4(AbstractOperator):
                 x, _ = substep(x, 0.0)
             else:
                 x, _ = jax.lax.scan(substep, x, jnp.arange(self.substeps, dtype=x0.dtype))
-            return x, jnp.asarray(dynamics.output(end, join(x), params), x0.dtype)
+            return x, jnp.asarray(output_of(dynamics, end, join(x), u, params), x0.dtype)
 
         # A step of no length yields the first sample, at less cost than prepending it to the rest.
         starts = jnp.concatenate([ts[:1], ts[:-1]])
-        x1, ys = jax.lax.scan(step, split(x0), (starts, ts, stencils(us, self.convention)))
+        intervals = starts, ts, stencils(us, self.convention), us if dynamics.feedthrough else None
+        x1, ys = jax.lax.scan(step, split(x0), intervals)
         return ys, join(x1)

@@ -1,16 +1,16 @@
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments import check_count
-from .._arrays import nonzero
+from .._arrays import namespace, nonzero
 from .._precision import full_precision
-from .._trees import divide, select, subtract, zeros_like
+from .._trees import divide, subtract
 from .base import AbstractSolver, Map, Proposal
-from .norms import channel_scales, dot
+from .norms import channel_scales
 
 
 class _History(NamedTuple):
@@ -33,43 +33,56 @@ class Anderson(AbstractSolver):
         check_count(self.memory, "memory")
 
     def init(self, x: PyTree) -> _History:
-        empty = jax.tree.map(lambda leaf: jnp.zeros((self.memory, *leaf.shape), leaf.dtype), x)
+        xp = namespace(jax.tree.leaves(x)[0])
+        empty = jax.tree.map(lambda leaf: xp.zeros((self.memory, *leaf.shape), leaf.dtype), x)
         return _History(
-            calls=jnp.zeros((), jnp.int32),
-            fx=x,
-            defect=zeros_like(x),
-            fx_changes=empty,
-            defect_changes=empty,
+            calls=xp.zeros((), np.int32), fx=x, defect=x, fx_changes=empty, defect_changes=empty
         )
 
     @full_precision
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: _History) -> Proposal:
-        def remember(changes: PyTree, new: PyTree, old: PyTree) -> PyTree:
-            change = select(state.calls > 0, subtract(new, old), zeros_like(new))
-            slot = state.calls % self.memory
-            return jax.tree.map(lambda rows, row: rows.at[slot].set(row), changes, change)
+        xp, slot = namespace(state.calls), state.calls % self.memory
 
-        defect, scale = subtract(fx, x), channel_scales(x, fx)
-        fx_changes = remember(state.fx_changes, fx, state.fx)
-        defect_changes = remember(state.defect_changes, defect, state.defect)
-        weights = _least_squares(divide(defect_changes, scale), divide(defect, scale))
-        mixed = jax.tree.map(lambda f, rows: f - jnp.tensordot(weights, rows, 1), fx, fx_changes)
+        def remember(rows: Array, new: Array, old: Array) -> Array:
+            return _with_row(rows, slot, xp.where(state.calls > 0, new - old, 0))
+
+        defect = subtract(fx, x)
         history = _History(
             calls=state.calls + 1,
             fx=fx,
             defect=defect,
-            fx_changes=fx_changes,
-            defect_changes=defect_changes,
+            fx_changes=jax.tree.map(remember, state.fx_changes, fx, state.fx),
+            defect_changes=jax.tree.map(remember, state.defect_changes, defect, state.defect),
         )
-        return Proposal(x=mixed, state=history)
+        if xp is np and state.calls == 0:  # there is nothing to mix yet, and on the host it shows
+            return Proposal(x=fx, state=history)
+        scale = channel_scales(x, fx)
+        weights = _least_squares(divide(history.defect_changes, scale), divide(defect, scale))
+
+        def mix(f: Array, rows: Array) -> Array:
+            return f - (weights @ rows.reshape(self.memory, -1)).reshape(f.shape)
+
+        return Proposal(x=jax.tree.map(mix, fx, history.fx_changes), state=history)
+
+
+def _with_row(rows: Any, slot: Array, row: Array) -> Array:
+    if namespace(rows) is not np:
+        return rows.at[slot].set(row)
+    rows = rows.copy()
+    rows[slot] = row
+    return rows
 
 
 def _least_squares(rows: PyTree, target: PyTree) -> Array:
     """The weights that best mix `rows` into `target`, ignoring dependent rows."""
-    project = jax.vmap(dot, (0, None))
-    gram = jax.vmap(project, (None, 0))(rows, rows)
-    lengths = nonzero(jnp.sqrt(jnp.diag(gram)))
-    cutoff = 100 * jnp.finfo(gram.dtype).eps  # the round-off of a Gram matrix with a unit diagonal
-    inverse = jnp.linalg.pinv(gram / lengths / lengths[:, None], rtol=cutoff, hermitian=True)
-    weights = inverse @ (project(rows, target) / lengths) / lengths
-    return jnp.where(jnp.isfinite(weights).all(), weights, 0)
+    blocks = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(rows)]
+    pairs = zip(blocks, jax.tree.leaves(target), strict=True)
+    gram: Any = sum(block @ block.T for block in blocks)
+    projection = sum(block @ leaf.ravel() for block, leaf in pairs)
+    xp = namespace(gram)
+    lengths = nonzero(xp.sqrt(gram.diagonal()))
+    values, vectors = xp.linalg.eigh(gram / lengths / lengths[:, None])
+    cutoff = 100 * xp.finfo(gram.dtype).eps  # the round-off of a Gram matrix with a unit diagonal
+    inverse = xp.where(values > cutoff * values[-1], 1 / nonzero(values), 0)
+    weights = vectors @ (inverse * (projection / lengths @ vectors)) / lengths
+    return xp.where(xp.isfinite(weights).all(), weights, 0)

@@ -54,5 +54,12 @@ class AbstractSolver(eqx.Module):
         return False
 
     def rtol_for(self, x: PyTree) -> float:
-        dtype = jnp.result_type(*jax.tree.leaves(x))
-        return default_rtol(dtype) if self.rtol is None else self.rtol
+        if self.rtol is not None:
+            return self.rtol
+        return default_rtol(jnp.result_type(*jax.tree.leaves(x)))
+
+
+def check_solver(solver: Any, default: AbstractSolver) -> AbstractSolver:
+    if not isinstance(solver, AbstractSolver | None):
+        raise TypeError(f"`solver` must be a solver such as twt.Picard(), got {solver!r:.80}.")
+    return default if solver is None else solver

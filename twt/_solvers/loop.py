@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arrays import nonzero
+from .._arrays import namespace, nonzero
 from .._solution import RESULTS
 from .._trees import all_finite, select, zeros_like
 from .base import AbstractSolver, Proposal
@@ -51,7 +51,11 @@ class _LoopState(NamedTuple):
 
 
 def meets_tolerance(solver: AbstractSolver, defect: Array, size: Array) -> Array:
-    return jnp.all((defect <= solver.atol + solver.rtol_for(size) * size) & jnp.isfinite(size))
+    return converged_channels(solver, defect, size).all()
+
+
+def converged_channels(solver: AbstractSolver, defect: Array, size: Array) -> Array:
+    return (defect <= solver.atol + solver.rtol_for(size) * size) & namespace(size).isfinite(size)
 
 
 def iterate(

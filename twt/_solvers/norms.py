@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import nonzero
+from .._arrays import namespace, nonzero
 from .._trees import multiply
 
 
@@ -14,28 +14,31 @@ def dot(x: PyTree, y: PyTree) -> Float[Array, ""]:
 
 def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
     """Each channel's sum, shaped to broadcast against `leaf`."""
-    if leaf.ndim > 1:  # on a CPU, XLA vectorises this product, and takes four times as long to sum
+    if leaf.ndim > 1 and namespace(leaf) is jnp:
+        # On a CPU, XLA vectorises this product, and takes four times as long to sum.
         leaf = jnp.matmul(leaf, jnp.ones((leaf.shape[-1], 1), leaf.dtype), precision="highest")
-    return jnp.sum(leaf, tuple(range(1, leaf.ndim)), keepdims=True)
+    return leaf.sum(tuple(range(1, leaf.ndim)), keepdims=True)
 
 
 def _norms(leaf: Array, scale: Array | None = None) -> Float[Array, "channels ..."]:
     # Scaled first, since squares leave float32's range at 1e±19.
-    scale = _totals(jnp.abs(leaf)) if scale is None else scale
-    return scale * jnp.sqrt(_totals((leaf / nonzero(scale)) ** 2))
+    scale = _totals(abs(leaf)) if scale is None else scale
+    return scale * namespace(leaf).sqrt(_totals((leaf / nonzero(scale)) ** 2))
 
 
 def _scale(a: Array, b: Array) -> Array:
     # One for both and for their difference. XLA computes it once.
-    return _totals(jnp.abs(a) + jnp.abs(b))
+    return _totals(abs(a) + abs(b))
 
 
 def _sizes(a: Array, b: Array) -> Array:
-    return jnp.maximum(_norms(a, _scale(a, b)), _norms(b, _scale(a, b)))
+    scale = _scale(a, b)
+    return namespace(scale).maximum(_norms(a, scale), _norms(b, scale))
 
 
 def _flat(tree: PyTree) -> Float[Array, " channels"]:
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(tree)]
+    return leaves[0] if len(leaves) == 1 else namespace(leaves[0]).concatenate(leaves)
 
 
 def channel_norms(x: PyTree) -> Float[Array, " channels"]:
@@ -60,4 +63,4 @@ def defect_and_size(x: PyTree, fx: PyTree) -> tuple[Array, Array]:
 def residual(x: PyTree, fx: PyTree) -> Float[Array, ""]:
     """`‖X − F(X)‖₂ / max(‖X‖₂, ‖F(X)‖₂)` in the worst channel, with 0/0 = 0."""
     defect, size = defect_and_size(x, fx)
-    return jnp.max(defect / nonzero(size))
+    return (defect / nonzero(size)).max()

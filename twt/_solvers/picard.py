@@ -1,8 +1,8 @@
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._arrays import namespace
 from .._trees import add, subtract
 from .base import AbstractSolver, Map, Proposal
 
@@ -29,4 +29,5 @@ class Picard(AbstractSolver):
 
 def _ignoring_round_off(old: Array, new: Array) -> Array:
     # A long window amplifies a flicker in the last bit of its first samples until Picard stalls.
-    return jnp.where(jnp.abs(new - old) <= 4 * jnp.finfo(old.dtype).eps * jnp.abs(old), old, new)
+    xp = namespace(new)
+    return xp.where(abs(new - old) <= 4 * xp.finfo(old.dtype).eps * abs(old), old, new)

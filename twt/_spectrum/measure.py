@@ -11,7 +11,6 @@ from .._axes import Iterate, Waveforms
 from .._grid import Grid
 from .._guess import as_waveforms
 from .._operators.base import AbstractOperator
-from .._operators.rk4 import RK4
 from .._problem import Problem
 from .._solution import RESULTS
 from .._solve import solve
@@ -25,7 +24,7 @@ from .sweep_jacobian import Spectrum, SweepJacobian
 def spectrum(
     system: System,
     grid: Grid,
-    operator: AbstractOperator | dict[str, AbstractOperator] = RK4(),
+    operator: AbstractOperator | dict[str, AbstractOperator] | None = None,
     *,
     window: int | None = None,
     at: Any = None,

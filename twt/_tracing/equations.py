@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arrays import as_real
+from .._dynamics import output_of
 from .._modules import Modules, label
 from .._system import System
 from .indices import check_indices
@@ -49,22 +50,43 @@ def _trace(system: System, t: Array, visit: Visitor) -> None:
     def real_shape_of(name: str, fn: Callable[..., Any], *args: Any) -> tuple[int, ...]:
         return shape_of(name, lambda: as_real(fn(*args), t.dtype, f"{name}(...)")).shape
 
-    groups, ys = modules.groups, {}
+    groups, ys, widths = modules.groups, {}, modules.feedthrough_inputs()
     firsts = {key: group.first() for key, group in groups.items()}
     for key, (x, params) in firsts.items():
-        name = f"{label('dynamics', key)}.output"
-        shape = real_shape_of(name, groups[key].dynamics.output, t, x, params)
+        name, dynamics = f"{label('dynamics', key)}.output", groups[key].dynamics
+        u = jnp.zeros(widths[key], t.dtype)
+        try:
+            shape = real_shape_of(name, output_of, dynamics, t, x, u, params)
+        except TypeError as error:
+            if "positional argument" in str(error):
+                error.add_note(
+                    f"`{name}` takes (t, x, params), or (t, x, u, params) with `feedthrough=True`."
+                )
+            raise
         if len(shape) != 1 or shape == (0,):
             raise ValueError(
                 f"`{name}` must return shape (outputs,), got {shape}. For a single output, write "
                 "x[:1] and not x[0]."
             )
+        check_names(dynamics.outputs, shape[0], key, "outputs")
         ys[key] = jnp.zeros((len(groups[key].x0), *shape), t.dtype)
     for key, us in shape_of("coupling", modules.couple, t, ys).items():
         name, (x, params) = f"{label('dynamics', key)}.field", firsts[key]
-        u = jnp.zeros(us.shape[1:], us.dtype)
-        if (shape := real_shape_of(name, groups[key].dynamics.field, t, x, u, params)) != x.shape:
+        dynamics, u = groups[key].dynamics, jnp.zeros(us.shape[1:], us.dtype)
+        check_names(dynamics.inputs, len(u), key, "inputs")
+        if dynamics.field is None:
+            continue
+        if (shape := real_shape_of(name, dynamics.field, t, x, u, params)) != x.shape:
             raise ValueError(
                 f"`{name}` must return the shape of a state, {x.shape}, got {shape} for an input "
                 f"`u` of shape {u.shape}."
             )
+
+
+def check_names(names: tuple[str, ...] | None, found: int, key: str, ports: str) -> None:
+    """Raise unless the module declares `found` of its `"inputs"` or `"outputs"`, or none."""
+    if names is not None and len(names) != found:
+        source = "the coupling gives it" if ports == "inputs" else "its `output` returns"
+        raise ValueError(
+            f"`{label('dynamics', key)}` declares the {ports} {list(names)}, but {source} {found}."
+        )

@@ -13,8 +13,8 @@ import safetensors
 import safetensors.numpy
 from jaxtyping import PyTree
 
+from ..._atomic import write_atomically
 from ..._trees import path_name
-from .atomic import write_atomically
 
 FORMAT = 1
 MAX_FILE_BYTES = 2**30  # thirty times the paper's largest network

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 import equinox as eqx
+import jax
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress as ProgressBar
@@ -59,6 +60,11 @@ def train(
         progress: Whether to draw a progress bar on standard error.
     """
     check_problem(system, grid)
+    if Modules(system).has_feedthrough or not all(x0.size for x0 in jax.tree.leaves(system.x0)):
+        raise ValueError(
+            "Training needs every module to have a state and no feedthrough. Train on a system "
+            "that holds the module to be learned, and pass the surrogate for that type alone."
+        )
     system = _trainable(system, grid)
     recipe = _with_window(Recipe() if recipe is None else recipe, grid)
     source = ExampleSource(system, grid, _module_type(system, module), recipe)

@@ -1,0 +1,1 @@
+"""Modules that cannot be opened, and the march over windows in plain Python."""

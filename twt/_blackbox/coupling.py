@@ -1,0 +1,203 @@
+"""The coupling over a whole window, on NumPy arrays."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arrays import is_traced
+from .._as_given import as_given
+from .._axes import from_time_major, to_time_major
+from .._coupling import Diffusive, Linear
+from .._modules import SINGLE_TYPE, Modules
+from .._system import System
+from .._tracing.digest import Digest
+from .._tracing.indices import check_indices
+from .._wiring.coupling import Wiring
+from .._wiring.signal import Signal, jump_times
+from .layout import Blocks, Layout
+from .stages import Stages, on_or_between_cycles, stages_of
+from .transformed import refusal
+
+Arrays = dict[str, np.ndarray]
+# From the outputs to the inputs of the given types, each `(modules, points, inputs)`.
+Couple = Callable[[Blocks, Sequence[str]], Arrays]
+
+
+class HostCoupling(abc.ABC):
+    stages: Stages
+    inputs: dict[str, int]  # how many each type has
+    iterated: dict[int, Any]  # the rows of each block that the fixed point is sought in
+
+    @abc.abstractmethod
+    def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
+        """The coupling at the times `ts`."""
+
+    def jumps(self, key: str) -> np.ndarray:
+        """The times at which an input of that type is known to jump."""
+        return np.empty(0)
+
+    def in_a_loop(self, keys: set[str]) -> list[str]:
+        """Those of `keys` that may feed themselves through none but `keys`."""
+        return sorted(keys)
+
+
+def host_coupling(system: System, y0: Arrays, t0: float) -> HostCoupling:
+    """`y0` holds typical outputs, `(modules, outputs)`."""
+    layout = Layout({key: y.shape for key, y in y0.items()})
+    if isinstance(system.coupling, Wiring):
+        return _Wires(system.coupling, layout)
+    return _Function(system, layout, y0, t0)
+
+
+class _Wires(HostCoupling):
+    def __init__(self, wiring: Wiring, layout: Layout) -> None:
+        wired = {name: (1, outputs) for name, _, outputs in wiring.modules}
+        if wired != {k: (n, rows.stop - rows.start) for k, (n, rows) in layout.places.items()}:
+            raise ValueError("This coupling was built by twt.connect for other modules.")
+        self.wiring, self.inputs = wiring, {name: inputs for name, inputs, _ in wiring.modules}
+        ends = np.cumsum(list(self.inputs.values()))
+        self._rows = {
+            name: slice(end - inputs, end)
+            for (name, inputs), end in zip(self.inputs.items(), ends.tolist(), strict=True)
+        }
+        self._sources = np.array(wiring.sources, int)
+        self._gains, self._offsets = (
+            np.asarray(each, float)[:, None] for each in (wiring.gains, wiring.offsets)
+        )
+        owners = self._owners = [key for key, _ in layout.channels[1]]
+        read = {
+            key: {n for n in wiring.sources[rows] if 0 <= n < len(owners)}
+            for key, rows in self._rows.items()
+        }
+        self._feeds = {key: {owners[n] for n in each} for key, each in read.items()}
+        self.stages = stages_of(self._feeds)
+        cyclic = set(self.stages.iterated)
+        fed_back = sorted({n for key in cyclic for n in read[key] if owners[n] in cyclic})
+        self.iterated = {1: np.array(fed_back)} if fed_back else {}
+
+    def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
+        outputs = len(self._owners)
+        sources = np.zeros((outputs + len(self.wiring.drives) + 1, len(ts)))
+        sources[outputs:-1] = self.wiring.drives_at(ts)
+        if ends_at_jump:
+            sources[outputs:-1, -1:] = self.wiring.drives_at(ts[-1:], from_left=True)
+
+        def couple(ys: Blocks, keys: Sequence[str]) -> Arrays:
+            sources[:outputs] = ys[1][..., 0]
+            us = (self._gains * sources[self._sources] + self._offsets).T[None]
+            return {key: us[..., self._rows[key]] for key in keys}
+
+        return couple
+
+    def jumps(self, key: str) -> np.ndarray:
+        drives = [n - len(self._owners) for n in self.wiring.sources[self._rows[key]]]
+        signals = [self.wiring.drives[n] for n in drives if n >= 0]
+        return np.concatenate([[], *(jump_times(s) for s in signals if isinstance(s, Signal))])
+
+    def in_a_loop(self, keys: set[str]) -> list[str]:
+        return on_or_between_cycles(self._feeds, keys)
+
+
+class _Function(HostCoupling):
+    """Any `coupling(t, ys)`. Nothing is known of its structure, so everything is iterated."""
+
+    def __init__(self, system: System, layout: Layout, y0: Arrays, t0: float) -> None:
+        self._layout = layout
+        self.stages = Stages(before=[], iterated=list(y0), after=[])
+        self.iterated = dict.fromkeys(layout.channels, slice(None))
+        self._apply = _in_numpy(system.coupling, y0) or _compiled(system, y0) or _by_sample(system)
+        us = self._apply(np.array([t0]), {key: y[:, None] for key, y in y0.items()})
+        self.inputs = {key: u.shape[2] for key, u in us.items()}
+
+    def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
+        def couple(ys: Blocks, keys: Sequence[str]) -> Arrays:
+            return self._apply(ts, {key: self._layout.view(ys, key) for key in self.inputs})
+
+        return couple
+
+
+_Apply = Callable[[np.ndarray, Arrays], Arrays]
+
+
+def _in_numpy(coupling: Any, y0: Arrays) -> _Apply | None:
+    """The built-in couplings, which then need no compilation."""
+    if list(y0) != [SINGLE_TYPE] or type(coupling) not in (Diffusive, Linear):
+        return None
+    coupling._check_shape(*y0[SINGLE_TYPE].shape)
+    if isinstance(coupling, Diffusive):
+        k = np.atleast_2d(np.asarray(as_given(coupling, coupling.k), float))[:, None]
+        return lambda ts, ys: {key: k * (y.sum(0) / len(y) - y) for key, y in ys.items()}
+    W = as_given(coupling, coupling.W)
+    if hasattr(W, "n_batch"):  # one of JAX's sparse formats
+        return None
+    W = W.tocsr() if hasattr(W, "tocsr") else np.asarray(W, float)
+    return lambda ts, ys: {k: (W @ y.reshape(len(y), -1)).reshape(y.shape) for k, y in ys.items()}
+
+
+class _Parts(eqx.Module):
+    """What `Modules.couple` reads of a system."""
+
+    dynamics: Any
+    x0: Any
+    params: Any
+    coupling: Any
+
+
+def _couple(coupling: Any, typed: bool, t: Any, ys: Mapping[str, Any]) -> Any:
+    dynamics = dict.fromkeys(ys) if typed else None
+    parts = _Parts(dynamics=dynamics, x0=np.zeros(()), params=None, coupling=coupling)
+    return Modules(parts).couple(t, dict(ys))
+
+
+def _compiled(system: System, y0: Arrays) -> _Apply | None:
+    typed = isinstance(system.dynamics, dict)
+    with jax.enable_x64(True):
+        try:
+            jaxpr = jax.make_jaxpr(functools.partial(_couple, system.coupling, typed))(0.0, y0)
+        except TypeError:  # as JAX's errors are, for NumPy calls, `if` and assignment to items
+            return None
+        if any(map(is_traced, jaxpr.consts)):
+            raise refusal()
+        check_indices("coupling", jaxpr)
+    (digest := Digest()).add(jaxpr)  # so that a changed global compiles again
+    arrays, rest = eqx.partition(system.coupling, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    static = structure, tuple(leaves), typed, digest.text()
+
+    def apply(ts: np.ndarray, ys: Arrays) -> Arrays:
+        with jax.enable_x64(True):
+            return {key: np.asarray(u) for key, u in _over_time(static, arrays, ts, ys).items()}
+
+    return apply
+
+
+@functools.partial(jax.jit, static_argnums=0)  # eqx.filter_jit takes three times as long to call
+def _over_time(static: Any, arrays: Any, ts: Any, ys: Any) -> Any:
+    structure, leaves, typed, _ = static
+    couple = functools.partial(_couple, eqx.combine(arrays, structure.unflatten(leaves)), typed)
+    return from_time_major(jax.vmap(couple)(jnp.asarray(ts), to_time_major(ys)))
+
+
+def _by_sample(system: System) -> _Apply:
+    """For a coupling in plain Python or NumPy."""
+    modules = Modules(system)
+
+    def at(t: float, ys: Arrays) -> Arrays:
+        returned = system.coupling(t, modules.as_given(ys))
+        us = modules.by_type(returned, "coupling(t, ys)")
+        return modules.checked_inputs({key: np.asarray(u) for key, u in us.items()}, ys)
+
+    def apply(ts: np.ndarray, ys: Arrays) -> Arrays:
+        with jax.enable_x64(True):
+            us = [
+                at(t, {k: y[:, n].copy() for k, y in ys.items()}) for n, t in enumerate(ts.tolist())
+            ]
+        return {key: np.stack([each[key] for each in us], 1, dtype=float) for key in ys}
+
+    return apply

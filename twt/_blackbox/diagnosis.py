@@ -1,0 +1,72 @@
+"""Why a window failed, even at its shortest."""
+
+from typing import Any
+
+import numpy as np
+
+from .._solution import RESULTS
+from .iteration import Attempt, WindowIteration
+from .members import Member
+from .problem import HostProblem
+from .sweep import HostSweep
+
+_MOST_NAMES = 6
+
+
+def not_finite(sweep: HostSweep) -> tuple[Any, str]:
+    if not (names := sweep.not_finite()):
+        return RESULTS.nonfinite, (
+            "The coupling or a module's state holds NaN or infinity. If the coupling cannot take "
+            "outputs of zero, give the boxes a typical output as `y0`."
+        )
+    return RESULTS.nonfinite, (
+        f"Module {_listed(names)} returned NaN or infinity. Either the solution blows up, or an "
+        "input is outside what the module can take. In the first window, give its sources a typical "
+        "output as `y0`; otherwise use more steps."
+    )
+
+
+def diagnose(
+    problem: HostProblem, sweep: HostSweep, iteration: WindowIteration, attempt: Attempt
+) -> tuple[Any, str]:
+    """The result, and a message with the cause and the remedy."""
+    if attempt.result is RESULTS.nonfinite:
+        return not_finite(sweep)
+    residual = np.nanmin(attempt.residuals)
+    if noisy := iteration.noisy_channel(attempt.best):
+        (member, output), noise = _owner(problem, noisy[0]), noisy[1]
+        return RESULTS.stalled, (
+            f"The residual stalled at {residual:.1e}, at the noise floor of the output "
+            f"{member.port(output)!r}: it scatters by {noise:.1e} of its size between almost equal "
+            "inputs. Tighten that module's own tolerance, or accept the noise with "
+            f"solver=twt.Anderson(rtol={10.0 ** np.ceil(np.log10(3 * max(noise, residual))):g}). "
+            "For an output that is nothing but round-off, set `atol`."
+        )
+    member, output = _owner(problem, attempt.channel)
+    where = f"The residual is {residual:.1e}, and largest in the output {member.port(output)!r}."
+    if len(attempt.residuals) > problem.solver.max_steps:
+        return RESULTS.max_steps_reached, f"The solver ran out of steps. {where} Raise `max_steps`."
+    loop = problem.coupling.in_a_loop({k for k, m in problem.members.items() if m.feedthrough})
+    if loop:
+        names = f" The loop runs through {_listed(list(map(repr, loop)))}." * any(loop)
+        return RESULTS.algebraic_loop, f"{RESULTS[RESULTS.algebraic_loop]}{names} {where}"
+    how = "diverged" if attempt.result is RESULTS.diverged else "does not converge"
+    return attempt.result, (
+        f"The iteration {how}, even in the shortest window. {where} Use more steps and the default "
+        "solver. twt_verify.verify shows whether a box answers the same input differently, switches "
+        "back and forth, or has feedthrough that it does not declare."
+    )
+
+
+def _owner(problem: HostProblem, channel: int) -> tuple[Member, int]:
+    ports = [
+        problem.layout.channels[n][row]
+        for n, rows in problem.coupling.iterated.items()
+        for row in np.arange(len(problem.layout.channels[n]))[rows]
+    ]
+    key, output = ports[channel]
+    return problem.members[key], output
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMES]) + ", …" * (len(names) > _MOST_NAMES)

@@ -1,0 +1,177 @@
+"""The fixed point of one window: the solvers' own steps and test of convergence, run from Python."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._arrays import nonzero
+from .._solution import RESULTS
+from .._solvers.anderson import Anderson
+from .._solvers.base import AbstractSolver
+from .._solvers.loop import converged_channels
+from .._solvers.norms import defect_and_size
+from .._solvers.picard import Picard
+from .growth import GrowthGuard
+from .layout import Blocks
+from .secants import SecantModel
+
+# A step is at most this over `rtol` times the defect. Otherwise a loop without a solution, such as
+# y = y + 1, is driven out to where its defect looks small.
+_LONGEST_STEP = 0.01
+_GROWTH = 1e3  # of the defect over its first value, for a failure to count as divergence
+_NOISE_SHARE = 0.1  # of the residual: a roughness of the sweep that explains it
+_SMALL = 0.03  # the largest residual that is put down to noise
+
+_Rows = list[np.ndarray]  # each (channels, values)
+
+
+class Patience(NamedTuple):
+    """The iteration is given up if its defect has not fallen by `factor` within `sweeps`."""
+
+    sweeps: int
+    factor: float
+
+
+class Attempt(NamedTuple):
+    result: Any
+    residuals: list[float]  # of the guess, and after each iteration
+    best: Blocks  # the iterate with the smallest defect
+    channel: int  # that has the largest residual there
+
+
+class WindowIteration:
+    """Solvers get each port as a row. Its peak in earlier windows is appended as one more sample,
+    so that a port that has died away is not held to the size of its own noise.
+    """
+
+    def __init__(
+        self,
+        sweep: Callable[[Blocks], Blocks],
+        solver: AbstractSolver,
+        guess: Blocks,
+        floors: dict[int, np.ndarray],
+    ) -> None:
+        self._sweep, self._solver, self._guess, self._floors = sweep, solver, guess, floors
+
+    def run(
+        self,
+        patience: Patience,
+        model: SecantModel | None,
+        guard: GrowthGuard | None,
+        on_sweep: Callable[[], None],
+    ) -> Attempt:
+        solver, x = self._solver, self._rows(self._guess)
+        state, best, residuals, values, defects = None, x, [], [], []
+        least = milestone = first = np.array(np.inf)  # defects, by channel
+        converged = waited = channel = 0
+        while True:
+            fx = self._fn(x)
+            on_sweep()
+            with np.errstate(all="ignore"):
+                defect, size = defect_and_size(x, fx)
+                residuals.append(float((defect / (scale := nonzero(size))).max()))
+            if not np.isfinite(residuals[-1] + size.max()):
+                result = RESULTS.nonfinite
+                break
+            values.append(_flat(fx))
+            defects.append(values[-1] - _flat(x))
+            met = converged_channels(solver, defect, size)
+            if met.all():
+                if model is not None and len(values) > 1:
+                    model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
+                result, best = RESULTS.successful, x
+                break
+
+            # Earlier defects are weighed by today's sizes, or else mere growth would be progress.
+            first = defect if len(residuals) == 1 else first
+            if residuals[-1] < (least / scale).max():
+                best, least, channel = x, defect, int((defect / scale).argmax())
+            waited += 1
+            if residuals[-1] < patience.factor * (milestone / scale).max() or met.sum() > converged:
+                milestone, converged, waited = defect, max(converged, met.sum()), 0
+            grew = residuals[-1] > _GROWTH * (first / scale).max()
+            result = RESULTS.diverged if grew else RESULTS.max_steps_reached
+            if waited >= patience.sweeps or len(residuals) > solver.max_steps:
+                break
+
+            proposal, state = self._step(x, fx, defects[-1], model, state)
+            proposal = self._limited(fx, proposal, defects[-1], scale)
+            if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
+                result = RESULTS.diverged
+                break
+            x = proposal
+        return Attempt(result=result, residuals=residuals, best=self._blocks(best), channel=channel)
+
+    def noisy_channel(self, near: Blocks) -> tuple[int, float] | None:
+        """The channel whose noise explains the residual at `near`, with that noise, if one does."""
+        x = self._rows(near)
+        fx = self._fn(x)
+        defect, size = defect_and_size(x, fx)
+        residual = (defect / nonzero(size)).max()
+        if not residual < _SMALL:
+            return None
+        # The second difference of a smooth map, over so short a distance, is next to nothing.
+        mirrored = self._fn([2 * a - b for a, b in zip(x, fx, strict=True)])
+        mean = [(a + b) / 2 for a, b in zip(mirrored, self._fn(fx), strict=True)]
+        noise = defect_and_size(mean, fx)[0] / nonzero(size)
+        return (int(noise.argmax()), noise.max()) if noise.max() > _NOISE_SHARE * residual else None
+
+    def _step(
+        self, x: _Rows, fx: _Rows, defect: np.ndarray, model: SecantModel | None, state: Any
+    ) -> tuple[_Rows, Any]:
+        solver = self._solver
+        if model is not None:
+            fx = self._unflat(_flat(fx) + model.correction(defect))
+        in_numpy = type(solver) in (Anderson, Picard)
+        with (
+            np.errstate(all="ignore"),
+            contextlib.nullcontext() if in_numpy else jax.enable_x64(True),
+        ):
+            found = solver.step(self._fn, x, fx, solver.init(x) if state is None else state)
+        return [np.asarray(rows) for rows in found.x], found.state
+
+    def _limited(self, fx: _Rows, proposal: _Rows, defect: np.ndarray, scale: np.ndarray) -> _Rows:
+        step, spread = _flat(proposal) - _flat(fx), self._spread(scale)
+        length, rtol = abs(step / spread).max(), self._solver.rtol_for(fx)
+        allowed = _LONGEST_STEP * abs(defect / spread).max()
+        if length * rtol <= allowed:
+            return proposal
+        return self._unflat(_flat(fx) + allowed / (length * rtol) * step)
+
+    def _fn(self, x: _Rows) -> _Rows:
+        return self._rows(self._sweep(self._blocks(x)))
+
+    def _rows(self, x: Blocks) -> _Rows:
+        return [
+            np.concatenate([block.reshape(len(block), -1), self._floors[n][:, None]], 1)
+            for n, block in x.items()
+        ]
+
+    def _blocks(self, x: _Rows) -> Blocks:
+        pairs = zip(self._guess.items(), x, strict=True)
+        return {n: rows[:, :-1].reshape(like.shape) for (n, like), rows in pairs}
+
+    def _unflat(self, vector: np.ndarray) -> _Rows:
+        rows = []
+        for block in self._guess.values():
+            count = block.size + len(block)
+            rows.append(vector[:count].reshape(len(block), -1))
+            vector = vector[count:]
+        return rows
+
+    def _spread(self, by_channel: np.ndarray) -> np.ndarray:
+        """A value for each channel, repeated for each of its entries in a flat iterate."""
+        counts = [block[0].size + 1 for block in self._guess.values() for _ in range(len(block))]
+        return by_channel.repeat(counts)
+
+
+def unknowns(x: Blocks) -> int:
+    """The length of the vectors that a `SecantModel` gets for iterates like `x`."""
+    return sum(block.size + len(block) for block in x.values())
+
+
+def _flat(x: _Rows) -> np.ndarray:
+    return x[0].ravel() if len(x) == 1 else np.concatenate([rows.ravel() for rows in x])

@@ -1,0 +1,72 @@
+"""Running the black boxes of a sweep, on this thread or through an executor."""
+
+import concurrent.futures
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .members import Answer, Boxes
+
+_GRACE_SECONDS = 1.0  # for runs that cannot be cancelled, before their boxes are closed
+
+
+class Job(NamedTuple):
+    member: Boxes
+    module: int
+    ts: np.ndarray
+    x0: Any
+    us: np.ndarray
+
+
+class Runner:
+    def __init__(self, executor: concurrent.futures.Executor | None) -> None:
+        self._executor, self.runs = executor, 0
+
+    def run(self, jobs: Sequence[Job], window: Callable[[], str]) -> list[Answer]:
+        """The answers, in order. An error gets a note of its module and of `window()`."""
+        if self._executor is None:
+            return [self._answer(job, self._call(job), window) for job in jobs]
+        futures: list[concurrent.futures.Future[Any]] = []
+        try:
+            for job in jobs:
+                futures.append(self._executor.submit(self._call(job)))
+            done, _ = concurrent.futures.wait(futures, return_when="FIRST_EXCEPTION")
+            for job, future in zip(jobs, futures, strict=True):
+                if future in done and not future.cancelled() and future.exception():
+                    self._answer(job, future.result, window)  # which raises
+            pairs = zip(jobs, futures, strict=True)
+            return [self._answer(job, future.result, window) for job, future in pairs]
+        except BaseException as error:
+            running = [future for future in futures if not future.cancel()]
+            concurrent.futures.wait(running, _GRACE_SECONDS)
+            _explain(error)
+            raise
+
+    def _call(self, job: Job) -> Callable[[], Any]:
+        self.runs += 1
+        return job.member.call(job.module, job.ts, job.x0, job.us)
+
+    def _answer(self, job: Job, result: Callable[[], Any], window: Callable[[], str]) -> Answer:
+        try:
+            return job.member.read(job.module, result(), len(job.ts))
+        except Exception as error:
+            error.add_note(f"Raised by module {job.member.name(job.module)} in {window()}.")
+            raise
+
+
+def _explain(error: BaseException) -> None:
+    """Say what an executor's own errors mean for the solve."""
+    if re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I):
+        raise TypeError(
+            "To run in another process, a black box's `run`, its states and its parameters must "
+            f"pickle, and one does not: {error}. Define `run` at the top level of a module and keep "
+            "plain data in the state, or use a ThreadPoolExecutor. "
+            + " ".join(getattr(error, "__notes__", ()))
+        ) from error
+    if isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(type(error)):
+        error.add_note(
+            "A worker died. A black box may have crashed it or exhausted its memory, or the worker "
+            "could not import the box's `run`."
+        )

@@ -1,0 +1,181 @@
+"""One module type as the march sees it: something that is run over a window, on NumPy arrays."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._axes import from_channel_major, to_channel_major
+from .._box_arguments import params_of_boxes
+from .._grid import Grid
+from .._group import ModuleGroup
+from .._modules import SINGLE_TYPE, Modules, label
+from .._operators.base import AbstractOperator
+from .._operators.conventions import CONVENTION_ORDERS
+from .._ports import port_names
+from .._problem import Problem
+from .._sweep import Sweep
+from .._system import System
+from .._tracing.equations import check_equations
+from .._trees import replaced
+from .box import BlackBox
+from .transformed import refusal
+
+Answer = tuple[Float[np.ndarray, "points outputs"], Any]
+
+
+class Member(abc.ABC):
+    """All modules of one type. `x0` has an entry for each, and `y0` a row."""
+
+    key: str
+    x0: list[Any]
+    y0: Float[np.ndarray, "modules outputs"]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    convention: str
+    order: int
+    feedthrough: bool
+    resumable: bool
+
+    def name(self, module: int) -> str:
+        """What messages call one of the modules, after the word "module"."""
+        if self.key == SINGLE_TYPE:
+            return str(module)
+        return repr(self.key) if len(self.x0) == 1 else f"{module} of {self.key!r}"
+
+    def port(self, output: int) -> str:
+        return (
+            self.outputs[output]
+            if self.key == SINGLE_TYPE
+            else f"{self.key}.{self.outputs[output]}"
+        )
+
+    @abc.abstractmethod
+    def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:
+        """One module's outputs and final state."""
+
+    def as_given(self, states: list[Any]) -> Any:
+        """`states` in the form of the system's `x0`."""
+        return list(states)
+
+
+class Boxes(Member):
+    def __init__(self, key: str, box: BlackBox, x0: list[Any], params: Any) -> None:
+        self.key, self.box, self.x0 = key, box, x0
+        self.params = params_of_boxes(params, len(x0), label("params", key))
+        self.inputs, self.outputs, self.y0 = box.inputs, box.outputs, np.tile(box.y0, (len(x0), 1))
+        self.convention, self.feedthrough = box.convention, box.feedthrough
+        self.order = min(box.order or 4, CONVENTION_ORDERS[box.convention])
+        self.resumable = box.resumable
+
+    def call(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Callable[[], Any]:
+        """The run as a job. It holds nothing of twt, so that a worker need not import JAX."""
+        arguments = ts.copy(), _copied(x0), np.array(us, order="C"), self.params[module]
+        return functools.partial(self.box.run, *arguments)
+
+    def read(self, module: int, returned: Any, points: int) -> Answer:
+        """What a job returned, checked."""
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise self._bad(module, f"a pair (ys, x1), got {type(returned).__name__}")
+        try:
+            ys = np.array(returned[0])
+        except jax.errors.TracerArrayConversionError:
+            raise refusal() from None
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise self._bad(module, f"`ys` as a NumPy array. Converting it gave: {error}") from None
+        if ys.dtype.kind not in "biuf":
+            raise self._bad(module, f"real numbers in `ys`, got {returned[0]!r:.80}")
+        if ys.shape != (points, len(self.outputs)):
+            raise self._bad(
+                module,
+                f"`ys` of shape {(points, len(self.outputs))}, got {ys.shape}. It has a row for "
+                "each time in `ts`, the first included, and a column for each output",
+            )
+        return ys.astype(float, copy=False), _copied(returned[1]) if self.resumable else None
+
+    def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:
+        return self.read(module, self.call(module, ts, x0, us)(), len(ts))
+
+    def _bad(self, module: int, expected: str) -> ValueError:
+        return ValueError(f"The `run` of module {self.name(module)} must return {expected}.")
+
+
+def _copied(state: Any) -> Any:
+    return state.copy() if isinstance(state, np.ndarray) else state
+
+
+class _NoInput(eqx.Module):
+    """Stands for the coupling where one type is traced on its own."""
+
+    inputs: int = eqx.field(static=True)
+
+    def __call__(self, t: Array, ys: Any) -> Any:
+        return jax.tree.map(lambda y: jnp.zeros((len(y), self.inputs), y.dtype), ys)
+
+
+class Equations(Member):
+    """Modules in JAX. They run together, in float64, under their operator."""
+
+    resumable = True
+
+    def __init__(
+        self, key: str, group: ModuleGroup, operator: AbstractOperator, inputs: int, grid: Grid
+    ) -> None:
+        self.key, self.operator, dynamics = key, operator, group.dynamics
+        parts: Any = dynamics, group.x0, group.params
+        with jax.enable_x64(True):
+            if key != SINGLE_TYPE:
+                parts = [{key: part} for part in parts]
+            alone = System(*parts, _NoInput(inputs))
+            check_equations(alone)
+            self._system = Problem(alone, grid, operator).keyed_system()
+            self.y0 = np.asarray(_first_guess(group, jnp.asarray(grid.t0), inputs))
+        self.x0 = list(np.asarray(group.x0))
+        self.inputs = dynamics.inputs or port_names(inputs, "inputs")
+        self.outputs = dynamics.outputs or port_names(self.y0.shape[1], "outputs")
+        self.convention, self.feedthrough = operator.convention, dynamics.feedthrough
+        self.order = min(operator.order or 4, CONVENTION_ORDERS[operator.convention])
+
+    def as_given(self, states: list[Any]) -> Any:
+        return None if states[0] is None else np.stack(states)
+
+    def run_all(self, ts: np.ndarray, x0: list[Any], us: np.ndarray) -> tuple[np.ndarray, list]:
+        return self._respond(self._system, ts, x0, us)
+
+    def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:
+        with jax.enable_x64(True):
+            modules = Modules(self._system)
+            params = modules.groups[self.key].take(np.array([module])).params
+        one = replaced(self._system, params=modules.as_given({self.key: params}))
+        ys, x1 = self._respond(one, ts, [x0], us[None])
+        return ys[0], x1[0]
+
+    def _respond(self, system: System, ts: np.ndarray, x0: list[Any], us: np.ndarray) -> Any:
+        if x0[0] is None:
+            raise ValueError(
+                f"`{label('operator', self.key)}` returns `x1 = None`, so it serves for a single "
+                "window. Pass window=grid.steps, or return the end state."
+            )
+        system = replaced(system, x0=Modules(system).as_given({self.key: np.stack(x0)}))
+        with jax.enable_x64(True):
+            ys, x1 = _respond(system, {self.key: self.operator}, ts, {self.key: us})[self.key]
+        return np.asarray(ys), [None] * len(x0) if x1 is None else list(np.asarray(x1))
+
+
+@eqx.filter_jit
+def _first_guess(group: ModuleGroup, t: Array, inputs: int) -> Array:
+    return group.first_guess(t, inputs)
+
+
+@eqx.filter_jit
+def _respond(system: System, operators: Any, ts: Array, us: Any) -> Any:
+    sweep = Sweep(system=system, operators=operators, ts=ts)
+    ys, x1 = sweep.respond(from_channel_major(sweep.encode(us)))
+    ys = sweep.decode(to_channel_major(ys))
+    return {key: (ys[key], x1[key]) for key in ys}

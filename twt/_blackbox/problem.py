@@ -1,0 +1,115 @@
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arguments import check_count
+from .._arrays import cast
+from .._grid import Grid, check_resolution
+from .._group import ModuleGroup
+from .._modules import Modules
+from .._operators.choice import operators_by_type
+from .._solvers.anderson import Anderson
+from .._solvers.base import AbstractSolver, check_solver
+from .._solvers.newton import Newton
+from .._system import System, check_system_and_grid
+from .._tracing.equations import check_names
+from .._trees import replaced
+from .._widths import Widths, port_widths
+from .._windows import window_steps
+from .coupling import host_coupling
+from .layout import Layout
+from .members import Boxes, Equations, Member
+from .transformed import refuse_transformations
+
+_RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
+_MEMORY = 20  # of Anderson: see docs/performance.md
+
+
+class HostProblem:
+    """The arguments that define a solve with black boxes, checked and with defaults filled in."""
+
+    def __init__(
+        self,
+        system: System,
+        grid: Grid,
+        operator: Any = None,
+        *,
+        solver: AbstractSolver | None = None,
+        window: int | None = None,
+    ) -> None:
+        check_system_and_grid(system, grid)
+        check_resolution(grid, np.float64)
+        refuse_transformations(system, operator)
+        self.system, self.grid, self.ts = system, grid, _sample_times(grid)
+        self.solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
+        operators = operators_by_type(system, grid, operator)
+        self.members = _members(system, grid, operators)
+        y0 = {key: member.y0 for key, member in self.members.items()}
+        self.layout = Layout({key: y.shape for key, y in y0.items()})
+        self.coupling = host_coupling(system, y0, grid.t0)
+        for key, member in self.members.items():
+            check_names(member.inputs, self.coupling.inputs[key], key, "inputs")
+
+        self.resumable = all(member.resumable for member in self.members.values())
+        self.window_is_fixed = any(operator.window for operator in operators.values())
+        if window is None and not self.resumable and not self.window_is_fixed:
+            window = grid.steps  # each run replays the past, so few windows are cheapest
+        window = None if window is None else check_count(window, "window")
+        self.window = window_steps(grid, operators, window)
+
+    @contextlib.contextmanager
+    def session(self) -> Iterator[None]:
+        """Surrounds all runs, so that the boxes' processes and folders are gone afterwards."""
+        with contextlib.ExitStack() as stack:
+            boxes = (each.box for each in self.members.values() if isinstance(each, Boxes))
+            for box in dict.fromkeys(boxes):
+                stack.enter_context(box._session())
+            yield
+
+
+def _sample_times(grid: Grid) -> np.ndarray:
+    ts = grid.t0 + (grid.t1 - grid.t0) * np.arange(grid.steps + 1) / grid.steps
+    ts[-1] = grid.t1
+    return ts
+
+
+def _without_derivatives(solver: AbstractSolver) -> AbstractSolver:
+    if isinstance(solver, Newton):
+        raise ValueError(
+            "twt.Newton() needs derivatives, which a black box does not have. Leave `solver` out: "
+            "the default is a quasi-Newton method, twt.Anderson()."
+        )
+    return replaced(solver, rtol=_RTOL) if solver.rtol is None else solver
+
+
+def _members(system: System, grid: Grid, operators: dict[str, Any]) -> dict[str, Member]:
+    modules = Modules(system)
+    dynamics, x0, params = map(modules.by_type, (system.dynamics, system.x0, system.params))
+    members: dict[str, Any] = {
+        key: None if key in operators else Boxes(key, box, x0[key], params[key])
+        for key, box in dynamics.items()
+    }
+    if not operators:
+        return members
+
+    def inputs_for(outputs: Widths) -> Widths:
+        y0 = {
+            key: member.y0 if member else np.ones((len(x0[key]), outputs[key]))
+            for key, member in members.items()
+        }
+        return host_coupling(system, y0, grid.t0).inputs
+
+    with jax.enable_x64(True):
+        groups = {
+            key: cast(ModuleGroup(dynamics=dynamics[key], x0=x0[key], params=params[key]), float)
+            for key in operators
+        }
+        inputs = {key: len(group.dynamics.inputs or ()) for key, group in groups.items()}
+        if any(group.dynamics.inputs is None for group in groups.values()):
+            inputs, _ = port_widths(groups, inputs_for)
+    for key, group in groups.items():
+        members[key] = Equations(key, group, operators[key], inputs[key], grid)
+    return members

@@ -1,0 +1,78 @@
+"""The names of a module's inputs and outputs, and what the core knows of boxes and wiring."""
+
+import abc
+import contextlib
+import difflib
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from ._arguments import check_count
+from ._grid import Grid
+
+
+class Unit(NamedTuple):
+    """A value `v` in this unit is `factor * v + offset` in SI base units."""
+
+    name: str
+    dimension: tuple[int, ...] | None  # the base units' exponents, if they are declared
+    factor: float
+    offset: float
+
+
+class AbstractBox:
+    """A module whose state and parameters are Python objects, which JAX never sees."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    feedthrough: bool
+
+    def _unit(self, port: str) -> Unit | None:
+        return None
+
+    def _start_values(self, params: Any) -> Mapping[str, float]:
+        """The value of each input that may be left without a source."""
+        return {}
+
+    def _check_params(self, params: Any, module: str) -> None:
+        """Raise if the module that messages call `module` cannot take `params`."""
+
+    def _session(self) -> contextlib.AbstractContextManager[Any]:
+        """Surrounds a solve. Leaving the outermost one frees processes and temporary files."""
+        return contextlib.nullcontext()
+
+
+class AbstractWiring(eqx.Module):
+    """A coupling whose signals may not cover every grid."""
+
+    @abc.abstractmethod
+    def check_grid(self, grid: Grid) -> None: ...
+
+
+def port_names(ports: Any, argument: str) -> tuple[str, ...]:
+    """The names in `ports`, which is the `"inputs"` or the `"outputs"` argument of a module."""
+    fewest, letter = (0, "u") if argument == "inputs" else (1, "y")
+    if isinstance(ports, numbers.Number):
+        return tuple(f"{letter}[{n}]" for n in range(check_count(ports, argument, fewest)))
+    ordered = isinstance(ports, Iterable) and not isinstance(ports, str | set | frozenset)
+    names = tuple(ports) if ordered else (None,)
+    if len(names) < fewest or not all(isinstance(name, str) and name for name in names):
+        raise ValueError(
+            f"`{argument}` must be a count or a list of names, such as ['force'], got "
+            f"{ports!r:.80}."
+        )
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"`{argument}` names {repeated[0]!r} twice. Give each port its own name.")
+    return tuple(map(str, names))
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    """A sentence with the known name that is nearest to `name`, or else with the first few."""
+    folded = {each.casefold(): each for each in known}
+    if near := difflib.get_close_matches(str(name).casefold(), folded, 1):
+        return f"Did you mean {folded[near[0]]!r}?"
+    names = [repr(each) for each in folded.values()]
+    return f"Choose from {', '.join(names[:12])}{', …' * (len(names) > 12)}." if names else ""

@@ -1,0 +1,1 @@
+"""Connecting modules by the names of their ports."""

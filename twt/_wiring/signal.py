@@ -1,0 +1,124 @@
+import os
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._arrays import is_traced, refuse_complex, refuse_units
+
+_ROUND_OFF = 4  # in eps of the times: a sample this close to a jump or an end is on it
+
+
+class Signal(eqx.Module):
+    """A given function of time, as the source of an input. `signal(t)` is its value.
+
+    Args:
+        ts: The times, in order. A repeated time is a jump, and at it the later value holds. A time
+            outside their range is refused.
+        values: The value at each time.
+        hold: Whether each value holds until the next. Otherwise they are joined by straight lines.
+    """
+
+    ts: Float[np.ndarray, " samples"]
+    values: Any
+    hold: bool = eqx.field(static=True)
+    _span: tuple[float, float] = eqx.field(static=True, init=False, repr=False)
+
+    def __init__(self, ts: Any, values: Any, *, hold: bool = False) -> None:
+        self.ts, self.hold = _finite_vector(ts, "ts"), bool(hold)
+        self.values = values if is_traced(values) else _finite_vector(values, "values")
+        if self.values.shape != self.ts.shape or len(self.ts) < 2:
+            raise ValueError(
+                "`ts` and `values` must have the same length, of at least 2, got "
+                f"{len(self.ts)} and {len(self.values)}. For a constant, wire the number itself."
+            )
+        if (back := np.flatnonzero(np.diff(self.ts) < 0)).size:
+            earlier, later = self.ts[back[0] : back[0] + 2]
+            raise ValueError(
+                f"`ts` must not decrease, but ts[{back[0] + 1}] = {later:g} follows {earlier:g}."
+            )
+        self._span = float(self.ts[0]), float(self.ts[-1])
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        column: str,
+        *,
+        time: str | None = None,
+        hold: bool = False,
+    ) -> "Signal":
+        """Read the signal from a table in a text file, such as a CSV file.
+
+        Args:
+            path: The file. Its encoding, separator and decimal mark are detected.
+            column: The name of the column with the values.
+            time: The name of the column with the times, if it is not the first. Numbers stay as
+                they are, and clock times become seconds from the first row.
+            hold: As for `Signal`.
+
+        Raises:
+            ValueError: The table is bad or ambiguous. The message gives the line.
+        """
+        from .._tables.read import read_table
+
+        ts, values = read_table(path, [column], time)
+        return cls(ts, values[:, 0], hold=hold)
+
+    def __call__(self, t: Any) -> Any:
+        if not is_traced(t):
+            t = np.asarray(t, float)
+            check_covers(self, float(t.min()), float(t.max()), "The signal")
+        return value_at(self, t)
+
+
+def _finite_vector(values: Any, name: str) -> np.ndarray:
+    refuse_units(values, name)
+    refuse_complex(values, name)
+    try:
+        if np.asarray(values).dtype.kind in "mM":  # which would convert to nanoseconds
+            raise TypeError
+        vector = np.array(values, float)
+    except (TypeError, ValueError):
+        vector = np.zeros(())
+    if vector.ndim != 1:
+        raise ValueError(f"`{name}` must be a list of plain numbers, got {values!r:.80}.")
+    if (bad := np.flatnonzero(~np.isfinite(vector))).size:
+        raise ValueError(f"`{name}` must be finite, but {name}[{bad[0]}] is {vector[bad[0]]}.")
+    return vector
+
+
+def _slack(signal: Signal, t: Any) -> Any:
+    size = abs(t) + abs(signal._span[0])  # a grid that starts below zero cancels digits
+    return _ROUND_OFF * np.finfo(t.dtype).eps * size
+
+
+def check_covers(signal: Signal, start: float, end: float, name: str) -> None:
+    first, last = signal._span
+    slack = _slack(signal, np.float64(max(abs(start), abs(end))))
+    if not (first - slack <= start and end <= last + slack):
+        raise ValueError(
+            f"{name} is given from t = {first:.12g} to {last:.12g}, but is needed from "
+            f"{start:.12g} to {end:.12g}. Extend it, or change the grid."
+        )
+
+
+def value_at(signal: Signal, t: Any, *, from_left: bool = False) -> Any:
+    """The values at the times `t`; at a jump, those after it unless `from_left`."""
+    xp: Any = jnp if any(map(is_traced, (t, signal.ts, signal.values))) else np
+    ts, values = xp.asarray(signal.ts), xp.asarray(signal.values)
+    nudged = t - _slack(signal, t) if from_left else t + _slack(signal, t)
+    passed = xp.searchsorted(ts, nudged, "left" if from_left else "right")
+    low, high = xp.maximum(passed - 1, 0), xp.minimum(passed, len(ts) - 1)
+    if signal.hold:
+        return values[low]
+    width = ts[high] - ts[low]
+    share = xp.clip((t - ts[low]) / xp.where(width == 0, 1, width), 0, 1)
+    return values[low] + share * (values[high] - values[low])
+
+
+def jump_times(signal: Signal) -> np.ndarray:
+    ts, changes = np.asarray(signal.ts), np.diff(np.asarray(signal.values)) != 0
+    return ts[1:][changes & (signal.hold | (np.diff(ts) == 0))]
