@@ -1,0 +1,45 @@
+"""The state that one run hands to the next."""
+
+import contextlib
+import dataclasses
+import pickle
+from typing import Any, Self
+
+import numpy as np
+
+from ._native import Failure, Origin
+from ._pool import Saved
+from ._variables import Settings
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Snapshot:
+    label: str
+    model: tuple[str, tuple[str, ...]]  # the FMU's token, and the names of `outputs`
+    time: float
+    outputs: np.ndarray  # FMI forbids reading them between setting an input and a step
+    step: float | None  # of an FMU that cannot vary it
+    ended: bool
+    settings: Settings
+    origin: Origin  # to initialise another instance, which can then take the serialised state
+    saved: Saved
+
+    def __repr__(self) -> str:
+        return f"<state of t{self.label[1:]} at t = {self.time:g}>"
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.saved.lease is not None:
+            with contextlib.suppress(Failure):
+                self.saved.lease.host.serialise(self.saved)
+        if self.saved.data is None:
+            raise pickle.PicklingError(
+                f"{self.label} cannot serialise its state, so the state cannot go to another "
+                "process. Use threads (`ThreadPoolExecutor`), or set `fmu.resumable = False`."
+            )
+        return self.__dict__

@@ -1,0 +1,247 @@
+"""Ports and parameters: from names and NumPy arrays to value references and C values."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._ports import port_names, suggestion
+from ._description import Description, Variable
+from ._native import Values
+
+_DTYPES = {"Real": "float64", "Integer": "int32"} | {
+    kind: kind.lower()
+    for bits in (8, 16, 32, 64)
+    for kind in (f"Int{bits}", f"UInt{bits}", f"Float{max(bits, 32)}")
+}
+
+Setting = float | int | str
+Settings = dict[str, tuple[Setting, ...]]  # a value for each element of a variable
+
+
+class Port(NamedTuple):
+    variable: Variable
+    element: int
+
+    @property
+    def start(self) -> float | None:
+        return self.variable.start and self.variable.start[self.element]  # type: ignore[return-value]
+
+    @property
+    def discrete(self) -> bool:
+        return not _is_real(self.variable) or self.variable.variability != "continuous"
+
+
+def _is_real(variable: Variable) -> bool:
+    return variable.kind in ("Real", "Float32", "Float64")
+
+
+def _is_numeric(variable: Variable) -> bool:
+    return (variable.kind in _DTYPES or variable.kind == "Boolean") and not variable.clocked
+
+
+def _dtype(kind: str, version: int) -> np.dtype[Any]:
+    return np.dtype(_DTYPES.get(kind, "int32" if version == 2 else "uint8"))
+
+
+def _elements(variable: Variable) -> dict[str, Port]:
+    return {name: Port(variable, n) for n, name in enumerate(variable.element_names())}
+
+
+def _find(description: Description, name: Any) -> dict[str, Port] | None:
+    """The elements that `name` stands for: all of a variable's, or one of an array's."""
+    if name in description.variables:
+        return _elements(description.variables[name])
+    array = description.variables.get(str(name).rpartition("[")[0])
+    port = array and _elements(array).get(name)
+    return {name: port} if port else None
+
+
+def choose_ports(description: Description, names: Any, argument: str) -> dict[str, Port]:
+    """The ports that the `"inputs"` or the `"outputs"` argument selects."""
+    label, causality = description.label, argument[:-1]
+    numeric = [each for each in description.variables.values() if _is_numeric(each)]
+    usual = [each for each in numeric if each.causality == causality]
+    if names is None:
+        names = [each.name for each in usual if each.name not in description.aliases]
+        if not names and argument == "outputs":
+            raise ValueError(
+                f"{label} declares no numeric output. Name the variables to record in `outputs`. "
+                f"{suggestion('', (each.name for each in numeric))}"
+            )
+    elif isinstance(names, numbers.Number):
+        raise ValueError(f"`{argument}` must be a list of the FMU's variables, got {names!r}.")
+    ports: dict[str, Port] = {}
+    for name in port_names(names, argument):
+        if (found := _find(description, name)) is None:
+            known = usual if argument == "inputs" else [*usual, *numeric]
+            hint = suggestion(name, (port for each in known for port in each.element_names()))
+            raise ValueError(f"{label} has no variable {name!r}, which `{argument}` names. {hint}")
+        for variable, _ in found.values():
+            if not _is_numeric(variable):
+                raise ValueError(
+                    f"{label} cannot have {name!r} as a port, since it is "
+                    f"{'clocked' if variable.clocked else f'a {variable.kind}'}. Ports are "
+                    "numbers or Booleans without a clock. Set a string in `params`."
+                )
+            if argument == "inputs" and variable.causality != "input":
+                raise ValueError(
+                    f"{label} has no input {name!r}: its causality is {variable.causality!r}. "
+                    "Set a parameter in `params`, and read any variable through `outputs`."
+                )
+        ports |= found
+    return ports
+
+
+def has_feedthrough(
+    description: Description, inputs: Iterable[Port], outputs: Iterable[Port]
+) -> bool:
+    """An output that declares no dependencies may depend on every input."""
+    driven = {port.variable.key for port in inputs}
+    return any(
+        not driven.isdisjoint(description.dependencies.get(variable.key, driven))
+        for variable, _ in outputs
+        if variable.variability in ("continuous", "discrete")
+        and variable.causality != "independent"
+    )
+
+
+class Group:
+    """The ports of one type, which one call sets or gets. That call moves whole arrays."""
+
+    def __init__(self, columns: dict[int, Port], version: int) -> None:
+        first = next(iter(columns.values()))
+        self.kind, self.discrete = first.variable.kind, first.discrete
+        self._dtype, self._columns = _dtype(self.kind, version), np.array(list(columns))
+        self._offsets: dict[int, int] = {}
+        starts: list[float] = []
+        for variable, _ in columns.values():
+            if variable.reference not in self._offsets:
+                self._offsets[variable.reference] = len(starts)
+                starts += variable.start or [0.0] * variable.size
+        self._references, self._starts = tuple(self._offsets), np.array(starts)
+        self._variables = {port.variable.name: port.variable for port in columns.values()}
+        self._places = np.array([self._offsets[v.reference] + n for v, n in columns.values()])
+        self._whole = self._places.tolist() == list(range(len(starts)))
+        self.request: Values = (
+            self.kind,
+            self._references,
+            len(starts),
+            len(starts) * self._dtype.itemsize,
+        )
+
+    def encode(self, us: np.ndarray, settings: Settings) -> Values:
+        rows = us[:, self._columns]
+        if not self._whole:  # an array's other elements keep their values
+            chosen, rows = rows, np.tile(self._starts, (len(us), 1))
+            for name in settings.keys() & self._variables:
+                offset = self._offsets[self._variables[name].reference]
+                rows[:, offset : offset + len(settings[name])] = settings[name]
+            rows[:, self._places] = chosen
+        if self.kind == "Boolean":
+            rows = rows >= 0.5
+        elif self._dtype.kind != "f":  # an iterate need be neither whole nor in range
+            limits = np.iinfo(self._dtype)
+            highest = np.floor(np.nextafter(float(limits.max + 1), 0))
+            rows = np.clip(np.rint(rows), limits.min, highest)
+        return self.kind, self._references, len(self._starts), rows.astype(self._dtype).tobytes()
+
+    def decode(self, data: bytearray, ys: np.ndarray) -> None:
+        rows = np.frombuffer(data, self._dtype).reshape(len(ys), -1)[:, self._places]
+        ys[:, self._columns] = rows != 0 if self.kind == "Boolean" else rows
+
+
+def group_ports(ports: Iterable[Port], version: int) -> list[Group]:
+    groups: dict[tuple[str, bool], dict[int, Port]] = {}
+    for column, port in enumerate(ports):
+        groups.setdefault((port.variable.kind, port.discrete), {})[column] = port
+    return [Group(columns, version) for columns in groups.values()]
+
+
+def read_params(description: Description, params: Any, module: str | None = None) -> Settings:
+    """`params`, checked against the variables that they name."""
+    if params is None:
+        return {}
+    owner = description.label if module is None else f"{description.label} of {module}"
+    if not isinstance(params, Mapping):
+        raise TypeError(
+            f"{owner} takes `params` as a dict of values by variable name, got {params!r:.80}."
+        )
+    settings: Settings = {}
+    for name, value in params.items():
+        if not (found := _find(description, name)):
+            known = (each.name for each in description.variables.values() if not _obstacle(each))
+            raise ValueError(
+                f"{owner} has no variable {name!r}, which `params` names. {suggestion(name, known)}"
+            )
+        variable, first = next(iter(found.values()))
+        if obstacle := _obstacle(variable):
+            raise ValueError(
+                f"{owner} cannot take {name!r} in `params`, since it {obstacle}. Set a parameter, "
+                "an input, or a variable with a start value."
+            )
+        shape = variable.shape if name == variable.name else ()
+        given = _convert(variable, value, shape, description.version)
+        if given is None:
+            words = {"Boolean": "True or False", "String": "a string"}
+            wanted = "a number" if _is_real(variable) else f"an integer that fits {variable.kind}"
+            raise TypeError(
+                f"{owner} needs {words.get(variable.kind, wanted)} for {name!r}"
+                f"{f', or an array of them of shape {shape}' * bool(shape)}, got {value!r:.80}."
+            )
+        blank = ("" if variable.kind == "String" else 0,) * variable.size
+        old = settings.get(variable.name) or variable.start or blank
+        settings[variable.name] = (*old[:first], *given, *old[first + len(given) :])
+    return settings
+
+
+def _obstacle(variable: Variable) -> str | None:
+    """Why a variable cannot be set before the simulation starts."""
+    if variable.kind in ("Binary", "Clock") or variable.clocked:
+        return "is binary or clocked"
+    if variable.causality == "structuralParameter":
+        return "is a structural parameter, which may change the ports"
+    if variable.variability == "constant":
+        return "is a constant"
+    if variable.causality != "input" and variable.initial not in ("exact", "approx"):
+        return "is calculated by the FMU"
+    return None
+
+
+def _convert(
+    variable: Variable, value: Any, shape: tuple[int, ...], version: int
+) -> tuple[Setting, ...] | None:
+    """The elements of `value` as Python values, or `None` if it does not suit the variable."""
+    try:
+        array = np.asarray(value, object)
+    except (TypeError, ValueError):
+        return None
+    if array.shape not in ((), shape):
+        return None
+    items = [
+        getattr(each, "item", lambda e=each: e)() for each in np.broadcast_to(array, shape).flat
+    ]
+    if variable.kind == "String":
+        texts = [each.__fspath__() if hasattr(each, "__fspath__") else each for each in items]
+        return tuple(texts) if all(isinstance(each, str) for each in texts) else None
+    if not all(isinstance(each, int | float) and each == each for each in items):
+        return None
+    if _is_real(variable):
+        return tuple(map(float, items))
+    limits = np.iinfo(_dtype(variable.kind, version))
+    low, high = (0, 1) if variable.kind == "Boolean" else (limits.min, limits.max)
+    fits = all(low <= each <= high and each == int(each) for each in items)
+    return tuple(map(int, items)) if fits else None
+
+
+def encode_settings(description: Description, settings: Settings) -> list[Values]:
+    encoded: list[Values] = []
+    for name, values in settings.items():
+        kind, reference = description.variables[name].key
+        if kind == "String":
+            data: Any = [str(each).encode() for each in values]
+        else:
+            data = np.array(values, _dtype(kind, description.version)).tobytes()
+        encoded.append((kind, (reference,), len(values), data))
+    return encoded
