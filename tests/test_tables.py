@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import twt
 from twt._tables.read import read_table
 
 CLEAN = "time,height\n0,1.5\n0.5,-2\n2,1250.25\n"
@@ -21,8 +22,8 @@ def read(tmp_path):
     def read(content, column="height", time=None):
         path = tmp_path / "road.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        times, values = read_table(path, [column], time)
-        return times.tolist(), values[:, 0].tolist()
+        signal = twt.Signal.read(path, column, time=time)
+        return signal.ts.tolist(), signal.values.tolist()
 
     return read
 
@@ -72,7 +73,7 @@ def valued(cells):
         apostrophe="time,'height\n" + ROWS,
         wrapped='"time\n[s]","height\n[m]"\n' + ROWS,
         header_again=CLEAN.replace("-2\n", "-2\ntime,height\n"),
-        other_columns='time,a,a,height\n0,#N/A,5",1.5\n0.5,"x,\n# y",\0,-2\n2,"1,234",nan,1250.25\n',
+        other_columns='time,a,a,height\n0,#N/A,5",1.5\n0.5,"x,\n# y",\0,-2\n2,"1,2",nan,1250.25\n',
     ),
 )
 def test_a_layout_gives_the_clean_result(read, content):
@@ -193,6 +194,15 @@ def test_what_pandas_writes(read):
     assert read(frame.assign(t=TIMES).to_csv(), time="t") == (TIMES, HEIGHTS)
     for index in (pd.to_timedelta(TIMES, unit="s"), pd.to_datetime(TIMES, unit="s", utc=True)):
         assert read(frame.set_index(index).to_csv()) == (TIMES, HEIGHTS)
+
+
+def test_what_a_solution_writes(tmp_path):
+    solution = twt.solve(twt.systems.linear_network(modules=2), twt.Grid(1.0, 4))
+    solution.to_csv(path := tmp_path / "solution.csv")
+    frame = pd.read_csv(path, dtype=str).map(float)
+    signal = twt.Signal.read(path, frame.columns[-1])
+    assert signal.ts.tolist() == frame["time"].tolist()
+    assert signal.values.tolist() == frame.iloc[:, -1].tolist()
 
 
 def test_several_columns_come_in_the_order_asked(tmp_path):

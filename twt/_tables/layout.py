@@ -31,9 +31,9 @@ def read_columns(lines: Sequence[str], header: Header, positions: Sequence[int])
         if header.separator == ",":
             if numbers and len(row.cells) != len(last.cells):
                 _check_commas(max(row, last, key=lambda each: len(each.cells)), header)
-            elif any(row.cells[width:]):
+            elif len(row.cells) > width and any(row.cells[width:]):
                 _check_commas(row, header)
-        if any(row.cells[: header.margin]):
+        if header.margin and any(row.cells[: header.margin]):
             raise TableError(
                 row.line,
                 "the first column has a value here, but no name and none in the first row. "

@@ -49,7 +49,7 @@ def read_numbers(columns: Sequence[Column], separator: str) -> list[np.ndarray]:
 
 
 def _respelt(cell: str) -> str:
-    return cell.translate(SPELLING).removeprefix("'")
+    return cell.translate(SPELLING).removeprefix("'") if cell.strip("0123456789+-.,e") else cell
 
 
 def _decimal_mark(column: Column, text: Sequence[str]) -> str | None:

@@ -21,7 +21,8 @@ SEPARATORS = ("\t", ";", "|", ",", *BLANKS)
 
 # A spreadsheet's #N/A, #DIV/0! or ##### is a cell, not the start of a comment.
 COMMENT = re.compile(r"\s*(?!#N/?[AV]\b|#[A-Z/0]+[!?]|#{3,}[,;|\t])(#+|%+|//)")
-RULE = re.compile(r"(?=.*[-=_─]{3})[-=_─+:|,;\s]*$")
+PLAIN = re.compile(r"[-+.\deE \t\n]*")
+RULE = re.compile(r"(?=[-=_─+:|,;\s]*$).*[-=_─]{3}")
 FIGURE = re.compile(r"[-+−–'.,\s]*\d|.*(\d:\d\d|\d,? \d{4}\b)")  # starts a number or a date
 TIME_UNIT = re.compile(
     r"$|[\[(]|-$|(in )?([mµμun]?s|(milli|micro|nano)?se[ck]\w*|msec|min\w*|h|hrs?|hours?|d|days?"
@@ -53,6 +54,8 @@ def split(lines: Sequence[str], start: int, separator: str) -> Row:
     if marker := COMMENT.match(text):
         text = text[marker.end() :]
     if blanks := BLANKS.get(separator):
+        if separator != GAPS and PLAIN.fullmatch(text):  # several times faster
+            return Row(start + 1, start + 1, text.split(), bool(marker))
         source, separator = [blanks.sub(lambda found: found[1] or "\t", text.strip())], "\t"
     elif marker or '"' not in text:
         source = [text]

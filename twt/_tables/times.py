@@ -17,7 +17,8 @@ SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 
 CLOCK = re.compile(
-    r"(?:(?P<sign>[-−+])|(?P<days>[-+]?\d{1,9}) days?,? \+?|(?P<date>[^:]+?)(?:[T_]|,? |:(?=.{8})))??"
+    r"(?:(?P<sign>[-−+])|(?P<days>[-+]?\d{1,9}) days?,? \+?"
+    r"|(?P<date>[^:]+?)(?:[T_]|,? |:(?=.{8})))??"
     r"(?P<hours>\d{1,9}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?(?:[.,](?P<fraction>\d+))?"
     r" ?(?:(?P<half>[AaPp])\.? ?[Mm]\.?)? ?(?P<zone>Z|[A-Z]{2,5})??"
     r"(?:(?P<east>[-−+])(?P<zone_hours>[01]?\d):?(?P<zone_minutes>[0-5]\d)?(?: \(?[A-Z]+\)?)?)?"
