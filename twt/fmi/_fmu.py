@@ -34,7 +34,8 @@ class FMU(BlackBox):
             default is every numeric and Boolean output.
         convention: `"nearest"` takes each step in two halves, with the input of the nearer
             sample, and is of second order. `"start"` and `"end"` take it whole, and are of first
-            order. Discrete inputs are always held from the start of the step.
+            order. Discrete inputs are always held from the start of the step, so with no others
+            the convention becomes `"start"`.
         timeout: The longest that one run may take, in seconds. With it, each instance has a
             process of its own, so a hang or a crash becomes an exception.
 
@@ -72,6 +73,8 @@ class FMU(BlackBox):
         self._description = description = describe(self.path)
         self._inputs = choose_ports(description, inputs, "inputs")
         self._outputs = choose_ports(description, outputs, "outputs")
+        if self._inputs and all(port.discrete for port in self._inputs.values()):
+            convention = "start"  # which is what happens, and what the order follows from
         self._run = Run(
             description=description,
             pool=Pool(description, _check_timeout(timeout)),

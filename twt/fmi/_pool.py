@@ -13,7 +13,7 @@ from typing import Any
 
 from ._description import Description, binary, unpack
 from ._native import Failure, Instance, Library
-from ._process import FORKS, RemoteInstance, Worker
+from ._process import RemoteInstance, Worker
 
 _corrupt_folders: set[str] = set()  # their libraries stay loaded, so they cannot be loaded afresh
 
@@ -135,7 +135,8 @@ class _Resources:
             self.free_retired()
             folder = self.folder()
             unpacked = binary(self._description, folder)
-            if self._timeout is None and not self._description.once_per_process:
+            alone = self._description.once_per_process
+            if self._timeout is None and not alone:
                 if not self._libraries or self._libraries[-1].binary["folder"] != folder:
                     self._libraries.append(Library(unpacked))
                 instance = Instance(self._libraries[-1])
@@ -143,7 +144,7 @@ class _Resources:
                 if not self._idle:
                     self._workers.append(Worker("" if folder == self._lent else folder))
                     self._idle.append(self._workers[-1])
-                instance = RemoteInstance(self._idle.pop(), unpacked, self._timeout)
+                instance = RemoteInstance(self._idle.pop(), unpacked, self._timeout, alone)
             self._hosts.add(host := Host(instance, self._description.serialises))
             return host
 
@@ -156,7 +157,7 @@ class _Resources:
                     host.instance.close()
                     self._hosts.remove(host)
                 if isinstance(host.instance, RemoteInstance):
-                    if (worker := host.instance.worker).alive and FORKS:
+                    if (worker := host.instance.worker).alive:
                         self._idle.append(worker)
                     else:
                         worker.close()

@@ -13,13 +13,13 @@ from typing import Any
 
 from ._native import LOG_LINES, LOG_WIDTH, Binary, Failure
 
-FORKS = hasattr(os, "fork")
+_FORKS = hasattr(os, "fork")
 _LOAD_SECONDS = 60.0  # starting Python and loading a library, on a busy machine
 _CLOSE_SECONDS = 2.0  # for an FMU to free itself, before it is killed
 
 
 class Worker:
-    """A process that holds one instance at a time, each in fresh memory.
+    """A process that holds one instance at a time, and can start afresh between two.
 
     If this process dies, the worker removes `folder`, unless that is empty.
     """
@@ -31,11 +31,11 @@ class Worker:
         command = [sys.executable, "-P", "-u", str(Path(__file__).with_name("_worker.py"))]
         try:
             self._process = subprocess.Popen(
-                [*command, str(theirs), folder] if FORKS else command,
+                [*command, str(theirs), folder] if _FORKS else command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._output,
-                pass_fds=[theirs] if FORKS else [],
+                pass_fds=[theirs] if _FORKS else [],
                 start_new_session=True,  # Ctrl-C is for the parent to handle
             )
         finally:
@@ -79,7 +79,7 @@ class Worker:
                     os.write(self._lifeline, b"!")
                 os.close(self._lifeline)
             try:
-                self._process.wait(_CLOSE_SECONDS if FORKS else 0)
+                self._process.wait(_CLOSE_SECONDS if _FORKS else 0)
             except subprocess.TimeoutExpired:
                 self._process.kill()
                 self._process.wait()
@@ -99,8 +99,10 @@ def _manner(code: int) -> str:
 
 
 class RemoteInstance:
-    def __init__(self, worker: Worker, binary: Binary, timeout: float | None) -> None:
-        self.worker, self._timeout = worker, timeout
+    """`alone` says that no other instance may follow this one in the same process."""
+
+    def __init__(self, worker: Worker, binary: Binary, timeout: float | None, alone: bool) -> None:
+        self.worker, self._timeout, self._alone = worker, timeout, alone
         self._binary: Binary | None = binary
         self._usable = True
 
@@ -118,8 +120,11 @@ class RemoteInstance:
         return self._request("serialise", {"key": key}, self._timeout)
 
     def close(self) -> None:
+        last = self._alone or not self._usable
         if self.worker.alive:
-            self.worker.request("close", {}, _CLOSE_SECONDS)
+            self.worker.request("close", {"last": last}, _CLOSE_SECONDS)
+        if last and not _FORKS:
+            self.worker.kill()
         self._usable = False
 
     def _request(self, method: str, arguments: Any, seconds: float | None) -> Any:

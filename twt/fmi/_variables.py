@@ -26,7 +26,7 @@ class Port(NamedTuple):
 
     @property
     def start(self) -> float | None:
-        return self.variable.start and self.variable.start[self.element]  # type: ignore[return-value]
+        return self.variable.start[self.element] if self.variable.start else None
 
     @property
     def discrete(self) -> bool:

@@ -17,11 +17,12 @@ from typing import IO, Any
 
 
 def serve(native: Any, requests: IO[bytes], replies: IO[bytes]) -> None:
-    """Answer requests for one instance, until it is closed."""
+    """Answer requests for one instance after another, until one is the last of this process."""
     instance: Any = None
-    method = None
-    while method != "close":
+    last = False
+    while not last:
         method, arguments = pickle.load(requests)
+        last = arguments.pop("last", False)
         result = failure = None
         try:
             if method == "load":
