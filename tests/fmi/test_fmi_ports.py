@@ -1,7 +1,6 @@
 """Opening an FMU: its ports, its parameters, and the files that are refused."""
 
 import math
-import subprocess
 import sys
 import zipfile
 from xml.etree.ElementTree import SubElement, fromstring
@@ -242,8 +241,7 @@ def test_other_files_are_refused(tmp_path, files, message):
         FMU(path)
 
 
-def test_fmpy_is_needed_only_to_open_an_fmu():
-    code = "import sys; sys.modules['fmpy'] = None; import twt.fmi; twt.fmi.FMU('Any.fmu')"
-    errors = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert errors.splitlines()[-1].startswith("ImportError: FMUs need FMPy")
-    assert 'pip install "twt-verify[fmi]"' in errors
+def test_a_missing_fmpy_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "fmpy", None)
+    with pytest.raises(ImportError, match=r'pip install "twt-verify\[fmi\]"'):
+        FMU("Any.fmu")

@@ -54,7 +54,7 @@ class Description(NamedTuple):
     identifier: str
     token: str
     library: str  # within the archive
-    log_categories: list[str]
+    log_categories: list[str] | None
     rolls_back: bool
     serialises: bool
     once_per_process: bool
@@ -131,6 +131,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
             "which includes a solver."
         )
     declared = {category.name for category in model.logCategories}
+    uncategorised = (model.generationTool or "").startswith("PythonFMU")  # as its exceptions are
     times = [getattr(model.defaultExperiment, name, None) for name in ("startTime", "stopTime")]
     step = getattr(model.defaultExperiment, "stepSize", None)
     return Description(
@@ -139,7 +140,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
         identifier=interface.modelIdentifier,
         token=model.guid or "",
         library=_library(label, files, version, interface.modelIdentifier),
-        log_categories=[name for name in _LOG_CATEGORIES if name in declared],
+        log_categories=None if uncategorised else [c for c in _LOG_CATEGORIES if c in declared],
         rolls_back=interface.canGetAndSetFMUstate,
         serialises=interface.canGetAndSetFMUstate and interface.canSerializeFMUstate,
         once_per_process=interface.canBeInstantiatedOnlyOncePerProcess,

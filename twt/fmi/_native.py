@@ -14,6 +14,7 @@ import math
 import pathlib
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from ctypes import CFUNCTYPE, byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
 from typing import Any, TypedDict
@@ -38,7 +39,7 @@ class Binary(TypedDict):
     library: str
     name: str
     token: str
-    log_categories: list[str]
+    log_categories: list[str] | None  # those to turn on, or None for all
     log_proxy: str | None  # FMPy's library that formats FMI 2's variadic messages
 
 
@@ -51,12 +52,14 @@ _Logger3 = CFUNCTYPE(None, c_void_p, c_int, c_char_p, c_char_p)
 _listeners: dict[int, Callable[[str], Any]] = {}
 _keys = itertools.count(1)
 _loading = threading.Lock()
+_locks: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # by library
 
 
 def _record(key: int, status: int, category: bytes | None, message: bytes | None) -> None:
     text = (message or b"").decode(errors="replace").strip()
     if listener := _listeners.get(key):
-        listener(text[:LOG_WIDTH])
+        for line in text.splitlines():
+            listener(line[:LOG_WIDTH])
     elif key is None:  # FMPy's own instances, whose proxy has one target for the whole process
         print(text)
 
@@ -81,7 +84,8 @@ class Library:
 
     def __init__(self, binary: Binary) -> None:
         self.binary, self.corrupt = binary, False
-        self.lock = threading.Lock()  # many FMUs touch globals when they are created or freed
+        with _loading:  # many FMUs touch globals when they are created or freed
+            self.lock = _locks.setdefault(binary["library"], threading.RLock())
         path = pathlib.Path(binary["library"])
         try:
             self.dll = ctypes.CDLL(str(path))
@@ -101,6 +105,10 @@ class Library:
             raise Failure("incomplete", f"its binary lacks the function {name}", []) from None
 
     def unload(self) -> None:
+        # PythonFMU's library stays loaded, and at exit frees twice what this frees once.
+        if release := getattr(self.dll, "finalizePythonInterpreter", None):
+            with self.lock:
+                release()
         if not self.corrupt:  # or its destructors would run
             unload = "FreeLibrary" if sys.platform == "win32" else "dlclose"
             getattr(_ctypes, unload)(self.dll._handle)
@@ -192,7 +200,7 @@ class Instance:
 
     def _initialise(self, time: float, parameters: list[Values], inputs: list[Values]) -> None:
         self._instantiate()
-        if categories := [name.encode() for name in self._library.binary["log_categories"]]:
+        if categories := [name.encode() for name in self._library.binary["log_categories"] or []]:
             names = (c_char_p * len(categories))(*categories)
             self._call("SetDebugLogging", 1, c_size_t(len(names)), names, kind="start")
         experiment = (0, c_double(0), c_double(time), 0, c_double(0))  # no tolerance, no end
@@ -208,17 +216,18 @@ class Instance:
         binary, key = self._library.binary, c_void_p(self._key)
         name, token = binary["name"].encode(), binary["token"].encode()
         resources = pathlib.Path(binary["folder"], "resources")
+        logging = int(binary["log_categories"] is None)
         if self._version == 2:
             logger = ctypes.cast(_logger2, c_void_p)
             self._callbacks = (c_void_p * 5)(logger, *_allocators(), None, key)
             if binary["log_proxy"]:
                 _log_proxy(binary["log_proxy"])(self._callbacks)
             create, location = self._library.function("Instantiate"), resources.as_uri().encode()
-            arguments = (name, _CO_SIMULATION, token, location, self._callbacks, 0, 0)
+            arguments = (name, _CO_SIMULATION, token, location, self._callbacks, 0, logging)
         else:
             create = self._library.function("InstantiateCoSimulation")
             location = bytes(resources / "_")[:-1]  # must end with a separator
-            flags = (0, 0, 0, 0)  # visible, logging on, event mode used, early return allowed
+            flags = (0, logging, 0, 0)  # not visible, no event mode, no early return
             arguments = (name, token, location, *flags, None, c_size_t(0), key, _logger3, None)
         create.restype = c_void_p
         _listeners[self._key] = self._listener
