@@ -1,4 +1,4 @@
-"""A pump fills a tank through a valve: three SciPy boxes, with an algebraic loop in the first two."""
+"""A pump fills a tank through a valve: three SciPy boxes, two of them in an algebraic loop."""
 
 from collections.abc import Callable
 from typing import Any

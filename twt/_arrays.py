@@ -93,12 +93,12 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
 
 def nonzero(value: Array) -> Array:
     """A divisor: `value`, with 1 in place of 0."""
-    return namespace(value).where(value == 0, 1, value)
+    return value + (value == 0) if namespace(value) is np else jnp.where(value == 0, 1, value)
 
 
 def namespace(array: Any) -> Any:
     """NumPy for its own arrays, so that a solver's step on the host compiles nothing."""
-    return np if isinstance(array, np.ndarray | np.generic) else jnp
+    return np if isinstance(array, (np.ndarray, np.generic)) else jnp
 
 
 def numbers_to_arrays(tree: PyTree, name: str) -> PyTree:

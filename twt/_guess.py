@@ -1,5 +1,6 @@
 """A window's first iterate: given by the user, or extrapolated from the window before."""
 
+import functools
 from typing import Any
 
 import jax
@@ -41,12 +42,16 @@ def extrapolate(previous: Float[Array, "channels samples modules"], points: int)
     spacing, terms = max(1, steps // 10), min(_TERMS, steps)
     nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
     guess, *changes = differences(nodes)
-    ahead = np.arange(points)[:, None] / spacing
-    binomials = np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)
     xp = namespace(previous)
-    weights = xp.asarray(binomials, previous.dtype)
+    weights = xp.asarray(_binomials(points, spacing, terms), previous.dtype)
     sizes = weights[-1] * abs(xp.concatenate(changes, 1)).sum(2)
     smallest = sizes.argmin(1)[:, None, None]
     for n, change in enumerate(changes):
         guess = guess + xp.where(n < smallest, weights[:, n, None], 0) * change
     return guess
+
+
+@functools.lru_cache(maxsize=8)
+def _binomials(points: int, spacing: int, terms: int) -> np.ndarray:
+    ahead = np.arange(points)[:, None] / spacing
+    return np.cumprod((ahead + np.arange(terms)) / np.arange(1, terms + 1), axis=1)

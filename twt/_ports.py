@@ -5,7 +5,7 @@ import contextlib
 import difflib
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,6 +36,10 @@ class AbstractBox:
     def _start_values(self, params: Any) -> Mapping[str, float]:
         """The value of each input that may be left without a source."""
         return {}
+
+    def _discrete_inputs(self) -> Collection[str]:
+        """The inputs that are held over a step, whatever the convention."""
+        return ()
 
     def _check_params(self, params: Any, module: str) -> None:
         """Raise if the module that messages call `module` cannot take `params`."""

@@ -46,10 +46,10 @@ class RESULTS(eqxi.Enumeration):
         "the solution blows up or leaves the domain of the field."
     )
     algebraic_loop = (
-        "No solution was found for an algebraic loop: modules with feedthrough feed each other, and "
-        "their outputs do not agree even at one instant. Check the signs and gains around the loop, "
-        "or give one of its modules a state. If there is a solution, start nearer to it with "
-        "`guess`, or with a black box's `y0`."
+        "No solution was found for an algebraic loop: modules with feedthrough feed each other, "
+        "and their outputs do not agree even at one instant. Check the signs and gains around the "
+        "loop, or give one of its modules a state. If there is a solution, start nearer to it "
+        "with `guess`, or with a black box's `y0`."
     )
 
 
@@ -91,7 +91,7 @@ class Solution(eqx.Module):
     def __getitem__(self, name: str) -> Any:
         """The output `"name.port"`, as `(samples,)`, or `(modules, samples)` if there are several.
 
-        With one module type the name is just `"port"`. Unnamed outputs are `y[0]`, `y[1]` and so on.
+        With one module type the name is just `"port"`. Unnamed outputs are `y[0]`, `y[1]`, …
         """
         values = self._outputs(name)[name]
         return values[..., 0, :] if values.shape[-2] == 1 else values

@@ -6,6 +6,9 @@ These names are outside the compatibility promise: any release may change them.
 from ._arguments import check_count
 from ._arrays import cast
 from ._atomic import write_atomically
+from ._blackbox.march import March
+from ._blackbox.members import Member
+from ._blackbox.problem import HostProblem
 from ._group import ModuleGroup
 from ._modules import Modules
 from ._operators.conventions import CONVENTION_ORDERS
@@ -21,6 +24,9 @@ __all__ = [
     "CONVENTION_ORDERS",
     "SHIPPED",
     "AbstractSolver",
+    "HostProblem",
+    "March",
+    "Member",
     "ModuleGroup",
     "Modules",
     "NoDerivativeError",

@@ -170,7 +170,9 @@ def test_each_port_converges_on_its_own_scale():
     wires = {"a.u": twt.Wire("b.y", 1e12), "b.u": twt.Wire("a.y", 1e-9)}
     system = twt.connect({"a": box, "b": box}, wires, {"a": 1.0, "b": 0.0}, {"a": 1e9, "b": 1e-12})
     solution = twt.solve(system, GRID)
-    np.testing.assert_allclose(1e12 * solution["b.y"], (1 - np.exp(-2 * solution.ts)) / 2, atol=1e-5)
+    np.testing.assert_allclose(
+        1e12 * solution["b.y"], (1 - np.exp(-2 * solution.ts)) / 2, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -265,4 +267,4 @@ def test_the_other_arguments_of_solve(capsys):
     assert "100%" in capsys.readouterr().err
     np.testing.assert_array_equal(thinned.ys, full.ys[:, ::9])
     np.testing.assert_array_equal(thinned.ts, full.ts[::9])
-    assert twt.solve(system, GRID, guess=full.ys).stats["runs"] < full.stats["runs"] / 2
+    assert twt.solve(system, GRID, guess=full.ys).stats["runs"] == 3 * 20

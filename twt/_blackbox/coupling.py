@@ -33,10 +33,15 @@ class HostCoupling(abc.ABC):
     stages: Stages
     inputs: dict[str, int]  # how many each type has
     iterated: dict[int, Any]  # the rows of each block that the fixed point is sought in
+    unwired: tuple[str, ...] = ()  # inputs that keep their start values
 
     @abc.abstractmethod
     def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
         """The coupling at the times `ts`."""
+
+    def drives(self, ts: np.ndarray) -> Arrays:
+        """The known functions of time, by the input that they feed."""
+        return {}
 
     def jumps(self, key: str) -> np.ndarray:
         """The times at which an input of that type is known to jump."""
@@ -61,6 +66,8 @@ class _Wires(HostCoupling):
         if wired != {k: (n, rows.stop - rows.start) for k, (n, rows) in layout.places.items()}:
             raise ValueError("This coupling was built by twt.connect for other modules.")
         self.wiring, self.inputs = wiring, {name: inputs for name, inputs, _ in wiring.modules}
+        self._drives_at = wiring.drives_at  # bound once, since that takes 0.1 ms
+        self.unwired = wiring.unwired
         ends = np.cumsum(list(self.inputs.values()))
         self._rows = {
             name: slice(end - inputs, end)
@@ -84,9 +91,9 @@ class _Wires(HostCoupling):
     def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
         outputs = len(self._owners)
         sources = np.zeros((outputs + len(self.wiring.drives) + 1, len(ts)))
-        sources[outputs:-1] = self.wiring.drives_at(ts)
+        sources[outputs:-1] = self._drives_at(ts)
         if ends_at_jump:
-            sources[outputs:-1, -1:] = self.wiring.drives_at(ts[-1:], from_left=True)
+            sources[outputs:-1, -1:] = self._drives_at(ts[-1:], from_left=True)
 
         def couple(ys: Blocks, keys: Sequence[str]) -> Arrays:
             sources[:outputs] = ys[1][..., 0]
@@ -94,6 +101,9 @@ class _Wires(HostCoupling):
             return {key: us[..., self._rows[key]] for key in keys}
 
         return couple
+
+    def drives(self, ts: np.ndarray) -> Arrays:
+        return dict(zip(self.wiring.driven, self._drives_at(ts), strict=True))
 
     def jumps(self, key: str) -> np.ndarray:
         drives = [n - len(self._owners) for n in self.wiring.sources[self._rows[key]]]
@@ -111,9 +121,15 @@ class _Function(HostCoupling):
         self._layout = layout
         self.stages = Stages(before=[], iterated=list(y0), after=[])
         self.iterated = dict.fromkeys(layout.channels, slice(None))
-        self._apply = _in_numpy(system.coupling, y0) or _compiled(system, y0) or _by_sample(system)
-        us = self._apply(np.array([t0]), {key: y[:, None] for key, y in y0.items()})
-        self.inputs = {key: u.shape[2] for key, u in us.items()}
+        compiled = None
+        if not (apply := _built_in(system.coupling, y0)) and not _stays_in_numpy(system, y0, t0):
+            compiled = _compiled(system, y0)
+        if compiled:
+            self._apply, self.inputs = compiled
+        else:
+            self._apply = apply or _by_sample(system)
+            us = self._apply(np.array([t0]), {key: y[:, None] for key, y in y0.items()})
+            self.inputs = {key: u.shape[2] for key, u in us.items()}
 
     def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
         def couple(ys: Blocks, keys: Sequence[str]) -> Arrays:
@@ -125,7 +141,7 @@ class _Function(HostCoupling):
 _Apply = Callable[[np.ndarray, Arrays], Arrays]
 
 
-def _in_numpy(coupling: Any, y0: Arrays) -> _Apply | None:
+def _built_in(coupling: Any, y0: Arrays) -> _Apply | None:
     """The built-in couplings, which then need no compilation."""
     if list(y0) != [SINGLE_TYPE] or type(coupling) not in (Diffusive, Linear):
         return None
@@ -138,6 +154,15 @@ def _in_numpy(coupling: Any, y0: Arrays) -> _Apply | None:
         return None
     W = W.tocsr() if hasattr(W, "tocsr") else np.asarray(W, float)
     return lambda ts, ys: {k: (W @ y.reshape(len(y), -1)).reshape(y.shape) for k, y in ys.items()}
+
+
+def _stays_in_numpy(system: System, y0: Arrays, t0: float) -> bool:
+    try:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            us = system.coupling(t0, Modules(system).as_given({k: y.copy() for k, y in y0.items()}))
+    except Exception:  # it may need JAX's arrays, and otherwise it raises again
+        return False
+    return not any(isinstance(u, jax.Array) for u in jax.tree.leaves(us))
 
 
 class _Parts(eqx.Module):
@@ -155,11 +180,13 @@ def _couple(coupling: Any, typed: bool, t: Any, ys: Mapping[str, Any]) -> Any:
     return Modules(parts).couple(t, dict(ys))
 
 
-def _compiled(system: System, y0: Arrays) -> _Apply | None:
+def _compiled(system: System, y0: Arrays) -> tuple[_Apply, dict[str, int]] | None:
+    """The coupling and the widths of its results, if JAX can trace it."""
     typed = isinstance(system.dynamics, dict)
     with jax.enable_x64(True):
         try:
-            jaxpr = jax.make_jaxpr(functools.partial(_couple, system.coupling, typed))(0.0, y0)
+            couple = functools.partial(_couple, system.coupling, typed)
+            jaxpr, shapes = jax.make_jaxpr(couple, return_shape=True)(0.0, y0)
         except TypeError:  # as JAX's errors are, for NumPy calls, `if` and assignment to items
             return None
         if any(map(is_traced, jaxpr.consts)):
@@ -174,7 +201,7 @@ def _compiled(system: System, y0: Arrays) -> _Apply | None:
         with jax.enable_x64(True):
             return {key: np.asarray(u) for key, u in _over_time(static, arrays, ts, ys).items()}
 
-    return apply
+    return apply, {key: u.shape[1] for key, u in shapes.items()}
 
 
 @functools.partial(jax.jit, static_argnums=0)  # eqx.filter_jit takes three times as long to call

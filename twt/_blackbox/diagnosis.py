@@ -10,6 +10,8 @@ from .members import Member
 from .problem import HostProblem
 from .sweep import HostSweep
 
+_SMALL = 0.03  # the largest residual that is put down to noise
+_NOISE_SHARE = 0.1  # of the residual: a roughness of the sweep that explains it
 _MOST_NAMES = 6
 
 
@@ -21,8 +23,8 @@ def not_finite(sweep: HostSweep) -> tuple[Any, str]:
         )
     return RESULTS.nonfinite, (
         f"Module {_listed(names)} returned NaN or infinity. Either the solution blows up, or an "
-        "input is outside what the module can take. In the first window, give its sources a typical "
-        "output as `y0`; otherwise use more steps."
+        "input is outside what the module can take. In the first window, give its sources a "
+        "typical output as `y0`; otherwise use more steps."
     )
 
 
@@ -33,8 +35,9 @@ def diagnose(
     if attempt.result is RESULTS.nonfinite:
         return not_finite(sweep)
     residual = np.nanmin(attempt.residuals)
-    if noisy := iteration.noisy_channel(attempt.best):
-        (member, output), noise = _owner(problem, noisy[0]), noisy[1]
+    noises = iteration.noise(attempt.best, residual) if residual < _SMALL else np.zeros(1)
+    if (noise := noises.max()) > _NOISE_SHARE * residual:
+        member, output = _owner(problem, int(noises.argmax()))
         return RESULTS.stalled, (
             f"The residual stalled at {residual:.1e}, at the noise floor of the output "
             f"{member.port(output)!r}: it scatters by {noise:.1e} of its size between almost equal "
@@ -53,8 +56,8 @@ def diagnose(
     how = "diverged" if attempt.result is RESULTS.diverged else "does not converge"
     return attempt.result, (
         f"The iteration {how}, even in the shortest window. {where} Use more steps and the default "
-        "solver. twt_verify.verify shows whether a box answers the same input differently, switches "
-        "back and forth, or has feedthrough that it does not declare."
+        "solver. twt_verify.verify shows whether a box answers the same input differently, "
+        "switches back and forth, or has feedthrough that it does not declare."
     )
 
 

@@ -1,8 +1,8 @@
-"""The fixed point of one window: the solvers' own steps and test of convergence, run from Python."""
+"""One window's fixed point: the solvers' own steps and test of convergence, run from Python."""
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from .._solvers.base import AbstractSolver
 from .._solvers.loop import converged_channels
 from .._solvers.norms import defect_and_size
 from .._solvers.picard import Picard
+from .._trees import add, times
 from .growth import GrowthGuard
 from .layout import Blocks
 from .secants import SecantModel
@@ -22,8 +23,7 @@ from .secants import SecantModel
 # y = y + 1, is driven out to where its defect looks small.
 _LONGEST_STEP = 0.01
 _GROWTH = 1e3  # of the defect over its first value, for a failure to count as divergence
-_NOISE_SHARE = 0.1  # of the residual: a roughness of the sweep that explains it
-_SMALL = 0.03  # the largest residual that is put down to noise
+_NOISE_SAMPLES = 5
 
 _Rows = list[np.ndarray]  # each (channels, values)
 
@@ -55,6 +55,7 @@ class WindowIteration:
         floors: dict[int, np.ndarray],
     ) -> None:
         self._sweep, self._solver, self._guess, self._floors = sweep, solver, guess, floors
+        self._rtol, self._atol = cast(float, solver.rtol), solver.atol
 
     def run(
         self,
@@ -67,6 +68,7 @@ class WindowIteration:
         state, best, residuals, values, defects = None, x, [], [], []
         least = milestone = first = np.array(np.inf)  # defects, by channel
         converged = waited = channel = 0
+        result = RESULTS.max_steps_reached
         while True:
             fx = self._fn(x)
             on_sweep()
@@ -74,11 +76,11 @@ class WindowIteration:
                 defect, size = defect_and_size(x, fx)
                 residuals.append(float((defect / (scale := nonzero(size))).max()))
             if not np.isfinite(residuals[-1] + size.max()):
-                result = RESULTS.nonfinite
+                result = result if result is RESULTS.diverged else RESULTS.nonfinite
                 break
             values.append(_flat(fx))
             defects.append(values[-1] - _flat(x))
-            met = converged_channels(solver, defect, size)
+            met = converged_channels(defect, size, self._rtol, self._atol)
             if met.all():
                 if model is not None and len(values) > 1:
                     model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
@@ -105,19 +107,16 @@ class WindowIteration:
             x = proposal
         return Attempt(result=result, residuals=residuals, best=self._blocks(best), channel=channel)
 
-    def noisy_channel(self, near: Blocks) -> tuple[int, float] | None:
-        """The channel whose noise explains the residual at `near`, with that noise, if one does."""
-        x = self._rows(near)
-        fx = self._fn(x)
-        defect, size = defect_and_size(x, fx)
-        residual = (defect / nonzero(size)).max()
-        if not residual < _SMALL:
-            return None
+    def noise(self, near: Blocks, distance: float) -> np.ndarray:
+        """The roughness of each channel of the sweep within `distance` of `near`, both relative."""
+        x, factors = self._rows(near), 1 + distance * np.linspace(-1, 1, _NOISE_SAMPLES)
         # The second difference of a smooth map, over so short a distance, is next to nothing.
-        mirrored = self._fn([2 * a - b for a, b in zip(x, fx, strict=True)])
-        mean = [(a + b) / 2 for a, b in zip(mirrored, self._fn(fx), strict=True)]
-        noise = defect_and_size(mean, fx)[0] / nonzero(size)
-        return (int(noise.argmax()), noise.max()) if noise.max() > _NOISE_SHARE * residual else None
+        values = [self._fn(times(factor, x)) for factor in factors]
+        found = []
+        for before, middle, after in zip(values, values[1:], values[2:], strict=False):
+            bend, size = defect_and_size(times(0.5, add(before, 1.0, after)), middle)
+            found.append(bend / nonzero(size))
+        return np.max(found, axis=0)
 
     def _step(
         self, x: _Rows, fx: _Rows, defect: np.ndarray, model: SecantModel | None, state: Any
@@ -130,12 +129,14 @@ class WindowIteration:
             np.errstate(all="ignore"),
             contextlib.nullcontext() if in_numpy else jax.enable_x64(True),
         ):
-            found = solver.step(self._fn, x, fx, solver.init(x) if state is None else state)
+            # Called on the class, since binding a method of an Equinox module takes 0.1 ms.
+            state = type(solver).init(solver, x) if state is None else state
+            found = type(solver).step(solver, self._fn, x, fx, state)
         return [np.asarray(rows) for rows in found.x], found.state
 
     def _limited(self, fx: _Rows, proposal: _Rows, defect: np.ndarray, scale: np.ndarray) -> _Rows:
         step, spread = _flat(proposal) - _flat(fx), self._spread(scale)
-        length, rtol = abs(step / spread).max(), self._solver.rtol_for(fx)
+        length, rtol = abs(step / spread).max(), self._rtol
         allowed = _LONGEST_STEP * abs(defect / spread).max()
         if length * rtol <= allowed:
             return proposal

@@ -61,8 +61,8 @@ def _explain(error: BaseException) -> None:
     if re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I):
         raise TypeError(
             "To run in another process, a black box's `run`, its states and its parameters must "
-            f"pickle, and one does not: {error}. Define `run` at the top level of a module and keep "
-            "plain data in the state, or use a ThreadPoolExecutor. "
+            f"pickle, and one does not: {error}. Define `run` at the top level of a module and "
+            "keep plain data in the state, or use a ThreadPoolExecutor. "
             + " ".join(getattr(error, "__notes__", ()))
         ) from error
     if isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(type(error)):

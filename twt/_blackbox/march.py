@@ -48,6 +48,7 @@ class March:
         self._problem, self._given = problem, None if guess is None else _checked(guess, problem)
         self._record, self._schedule = Record(problem, stride, history), Schedule(problem)
         self._runner = Runner(executor)
+        self.failure = ""  # after a solve that failed, the cause and the remedy
         self._models: dict[int, SecantModel] = {}
 
     def solve(self, *, throw: bool, progress: bool | None) -> Solution:
@@ -59,6 +60,7 @@ class March:
                     report(record.start, self._runner.runs)
             if failure is None:
                 return record.finished(self._runner.runs)
+            self.failure = failure.message
             if throw:
                 raise eqx.EquinoxRuntimeError(
                     f"{failure.message} The error's `.partial` holds the windows before it. Pass "

@@ -12,12 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._axes import from_channel_major, to_channel_major
+from .._basis import Samples
 from .._box_arguments import params_of_boxes
 from .._grid import Grid
 from .._group import ModuleGroup
 from .._modules import SINGLE_TYPE, Modules, label
 from .._operators.base import AbstractOperator
 from .._operators.conventions import CONVENTION_ORDERS
+from .._operators.diffrax import Diffrax
+from .._operators.rk4 import RK4
+from .._operators.stateless import Stateless
 from .._ports import port_names
 from .._problem import Problem
 from .._sweep import Sweep
@@ -42,6 +46,8 @@ class Member(abc.ABC):
     order: int
     feedthrough: bool
     resumable: bool
+    held: frozenset[str] = frozenset()  # inputs that are held, whatever the convention
+    is_opaque: bool = True  # whether the user's code integrates it, at any spacing and length
 
     def name(self, module: int) -> str:
         """What messages call one of the modules, after the word "module"."""
@@ -72,7 +78,7 @@ class Boxes(Member):
         self.inputs, self.outputs, self.y0 = box.inputs, box.outputs, np.tile(box.y0, (len(x0), 1))
         self.convention, self.feedthrough = box.convention, box.feedthrough
         self.order = min(box.order or 4, CONVENTION_ORDERS[box.convention])
-        self.resumable = box.resumable
+        self.resumable, self.held = box.resumable, frozenset(box._discrete_inputs())
 
     def call(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Callable[[], Any]:
         """The run as a job. It holds nothing of twt, so that a worker need not import JAX."""
@@ -140,6 +146,8 @@ class Equations(Member):
         self.inputs = dynamics.inputs or port_names(inputs, "inputs")
         self.outputs = dynamics.outputs or port_names(self.y0.shape[1], "outputs")
         self.convention, self.feedthrough = operator.convention, dynamics.feedthrough
+        flexible = not (operator.learned or operator.window) and isinstance(operator.basis, Samples)
+        self.is_opaque = flexible and type(operator) not in (RK4, Diffrax, Stateless)
         self.order = min(operator.order or 4, CONVENTION_ORDERS[operator.convention])
 
     def as_given(self, states: list[Any]) -> Any:

@@ -60,6 +60,11 @@ class HostProblem:
         window = None if window is None else check_count(window, "window")
         self.window = window_steps(grid, operators, window)
 
+    def inputs(self, ys: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The inputs that the outputs `ys` give, from the grid's start."""
+        couple = self.coupling.over(self.ts[: next(iter(ys.values())).shape[1]])
+        return couple(self.layout.pack(ys), list(ys))
+
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:
         """Surrounds all runs, so that the boxes' processes and folders are gone afterwards."""

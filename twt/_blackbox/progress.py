@@ -15,7 +15,7 @@ Report = Callable[[int, int], None]  # gets the steps that are finished, and the
 
 @contextlib.contextmanager
 def progress_bar(grid: Grid, wanted: bool | None) -> Iterator[Report]:
-    """With `wanted=None` it is drawn only on a terminal, and only once the solve has proved long."""
+    """With `wanted=None` it is drawn on a terminal, once the solve has proved long."""
     on_terminal = getattr(sys.stderr, "isatty", bool)()
     if not (on_terminal if wanted is None else wanted):
         yield lambda steps, runs: None

@@ -55,23 +55,26 @@ class HostSweep:
             given[n][rows] = x[n]
         if not self._respond(coupling.stages.iterated, given):
             return {n: np.full_like(block, np.nan) for n, block in x.items()}
-        return self.fed_back({n: block.copy() for n, block in self.ys.items()})
+        return {n: block.copy() for n, block in self.fed_back(self.ys).items()}
 
     def fed_back(self, ys: Blocks) -> Blocks:
         return {n: ys[n][rows] for n, rows in self._problem.coupling.iterated.items()}
 
     def run_in_order(self, layers: Sequence[Sequence[str]]) -> bool:
         """Run each layer of types on the outputs so far. Returns whether all outputs are finite."""
+        if not layers and not self.us:
+            return True
         return all(self._respond(keys, self.ys) for keys in layers) and not self.not_finite()
 
     def not_finite(self) -> list[str]:
         """The modules whose last outputs hold NaN or infinity."""
+        if all(np.isfinite(block).all() for block in self.ys.values()):
+            return []
         members, channels = self._problem.members, self._problem.layout.channels
         bad = {n: ~np.isfinite(block).all(1) for n, block in self.ys.items()}
         found = (
             members[channels[n][row][0]].name(module)
             for n, each in bad.items()
-            if each.any()
             for row, module in np.argwhere(each).tolist()
         )
         return list(dict.fromkeys(found))

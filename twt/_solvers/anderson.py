@@ -13,6 +13,11 @@ from .base import AbstractSolver, Map, Proposal
 from .norms import channel_scales
 
 
+# Where steps are dependent, each counts this much of the next. With equal shares, a few old steps
+# that are mostly noise make the iteration diverge.
+_AGEING = 0.5
+
+
 class _History(NamedTuple):
     calls: Array
     fx: PyTree
@@ -57,10 +62,11 @@ class Anderson(AbstractSolver):
         if xp is np and state.calls == 0:  # there is nothing to mix yet, and on the host it shows
             return Proposal(x=fx, state=history)
         scale = channel_scales(x, fx)
-        weights = _least_squares(divide(history.defect_changes, scale), divide(defect, scale))
+        ages = (slot - np.arange(self.memory, dtype=np.int32)) % self.memory
+        weights = _least_squares(divide(history.defect_changes, scale), divide(defect, scale), ages)
 
         def mix(f: Array, rows: Array) -> Array:
-            return f - (weights @ rows.reshape(self.memory, -1)).reshape(f.shape)
+            return f - xp.einsum("i,i...->...", weights, rows)
 
         return Proposal(x=jax.tree.map(mix, fx, history.fx_changes), state=history)
 
@@ -73,14 +79,15 @@ def _with_row(rows: Any, slot: Array, row: Array) -> Array:
     return rows
 
 
-def _least_squares(rows: PyTree, target: PyTree) -> Array:
-    """The weights that best mix `rows` into `target`, ignoring dependent rows."""
+def _least_squares(rows: PyTree, target: PyTree, ages: Array) -> Array:
+    """The weights that best mix `rows` into `target`, with the newer of dependent rows."""
     blocks = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(rows)]
     pairs = zip(blocks, jax.tree.leaves(target), strict=True)
-    gram: Any = sum(block @ block.T for block in blocks)
-    projection = sum(block @ leaf.ravel() for block, leaf in pairs)
-    xp = namespace(gram)
-    lengths = nonzero(xp.sqrt(gram.diagonal()))
+    xp = namespace(blocks[0])
+    # Not `@`, for which NumPy starts threads that compete with the black boxes' workers.
+    gram: Any = sum(xp.einsum("in,jn->ij", block, block) for block in blocks)
+    projection = sum(xp.einsum("in,n->i", block, leaf.ravel()) for block, leaf in pairs)
+    lengths = nonzero(xp.sqrt(gram.diagonal())) / _AGEING ** ages.astype(gram.dtype)
     values, vectors = xp.linalg.eigh(gram / lengths / lengths[:, None])
     cutoff = 100 * xp.finfo(gram.dtype).eps  # the round-off of a Gram matrix with a unit diagonal
     inverse = xp.where(values > cutoff * values[-1], 1 / nonzero(values), 0)

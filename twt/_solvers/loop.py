@@ -51,11 +51,11 @@ class _LoopState(NamedTuple):
 
 
 def meets_tolerance(solver: AbstractSolver, defect: Array, size: Array) -> Array:
-    return converged_channels(solver, defect, size).all()
+    return converged_channels(defect, size, solver.rtol_for(size), solver.atol).all()
 
 
-def converged_channels(solver: AbstractSolver, defect: Array, size: Array) -> Array:
-    return (defect <= solver.atol + solver.rtol_for(size) * size) & namespace(size).isfinite(size)
+def converged_channels(defect: Array, size: Array, rtol: float, atol: float) -> Array:
+    return (defect <= atol + rtol * size) & namespace(size).isfinite(size)
 
 
 def iterate(

@@ -27,12 +27,11 @@ def _norms(leaf: Array, scale: Array | None = None) -> Float[Array, "channels ..
 
 
 def _scale(a: Array, b: Array) -> Array:
-    # One for both and for their difference. XLA computes it once.
+    # One for both and for their difference.
     return _totals(abs(a) + abs(b))
 
 
-def _sizes(a: Array, b: Array) -> Array:
-    scale = _scale(a, b)
+def _sizes(a: Array, b: Array, scale: Array) -> Array:
     return namespace(scale).maximum(_norms(a, scale), _norms(b, scale))
 
 
@@ -51,13 +50,17 @@ def norm(x: PyTree) -> Float[Array, ""]:
 
 def channel_scales(x: PyTree, fx: PyTree) -> PyTree:
     """Each channel's size. Dividing by it makes an iterate free of units."""
-    return jax.tree.map(lambda a, b: nonzero(_sizes(a, b)), x, fx)
+    return jax.tree.map(lambda a, b: nonzero(_sizes(a, b, _scale(a, b))), x, fx)
 
 
 def defect_and_size(x: PyTree, fx: PyTree) -> tuple[Array, Array]:
     """`‖X − F(X)‖₂` and `max(‖X‖₂, ‖F(X)‖₂)` for each channel."""
-    defects = jax.tree.map(lambda a, b: _norms(a - b, _scale(a, b)), x, fx)
-    return _flat(defects), _flat(jax.tree.map(_sizes, x, fx))
+    defects, sizes = [], []
+    for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(fx), strict=True):
+        scale = _scale(a, b)
+        defects.append(_norms(a - b, scale))
+        sizes.append(_sizes(a, b, scale))
+    return _flat(defects), _flat(sizes)
 
 
 def residual(x: PyTree, fx: PyTree) -> Float[Array, ""]:

@@ -128,8 +128,8 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
             gain, offset = 0.0, gain * wire.source + offset
         else:
             raise TypeError(
-                f"The source of {target!r} must be an output's name, a finite number, a twt.Signal, "
-                f"a function of time or a twt.Wire, got {wire.source!r:.80}."
+                f"The source of {target!r} must be an output's name, a finite number, a "
+                f"twt.Signal, a function of time or a twt.Wire, got {wire.source!r:.80}."
             )
         gains.append(gain)
         offsets.append(offset)

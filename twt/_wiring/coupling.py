@@ -1,5 +1,7 @@
 """The coupling that `connect` builds."""
 
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -67,14 +69,15 @@ class Wiring(AbstractWiring):
 
 
 def _sample(function: Callable[[float], Any], name: str, ts: np.ndarray) -> np.ndarray:
-    values = np.empty_like(ts)
-    for index, t in np.ndenumerate(ts):
-        value = function(float(t))
-        number = np.asarray(value)
-        if number.size != 1 or number.dtype.kind not in "biuf" or not np.isfinite(number).all():
+    values = []
+    for t in ts.ravel().tolist():
+        value = function(t)
+        if getattr(value, "size", None) == 1:
+            value = value.item()
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise ValueError(
                 f"The function for {name!r} must return a finite number, got {value!r:.80} at "
                 f"t = {t:g}."
             )
-        values[index] = number.item()
-    return values
+        values.append(value)
+    return np.array(values, ts.dtype).reshape(ts.shape)

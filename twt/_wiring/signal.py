@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._arrays import is_traced, refuse_complex, refuse_units
+from .._tables.read import read_table
 
 _ROUND_OFF = 4  # in eps of the times: a sample this close to a jump or an end is on it
 
@@ -24,7 +25,7 @@ class Signal(eqx.Module):
     ts: Float[np.ndarray, " samples"]
     values: Any
     hold: bool = eqx.field(static=True)
-    _span: tuple[float, float] = eqx.field(static=True, init=False, repr=False)
+    _span: tuple[float, float] = eqx.field(static=True, repr=False)
 
     def __init__(self, ts: Any, values: Any, *, hold: bool = False) -> None:
         self.ts, self.hold = _finite_vector(ts, "ts"), bool(hold)
@@ -62,8 +63,6 @@ class Signal(eqx.Module):
         Raises:
             ValueError: The table is bad or ambiguous. The message gives the line.
         """
-        from .._tables.read import read_table
-
         ts, values = read_table(path, [column], time)
         return cls(ts, values[:, 0], hold=hold)
 

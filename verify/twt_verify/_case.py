@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import twt
-from twt.internal import AbstractSolver, Problem
+from twt.internal import AbstractSolver, HostProblem, Modules, Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -12,21 +12,28 @@ class Case:
     """A solve to be checked. The first five arguments are those of `twt.solve`.
 
     Attributes:
-        tolerance: The relative trajectory error that you accept.
+        tolerance: The relative trajectory error that you accept. With black boxes it is that of
+            the worst output, relative to the output's variation about its mean.
         name: What reports and test ids call it.
     """
 
     system: twt.System
     grid: twt.Grid
     _: dataclasses.KW_ONLY
-    operator: Any = dataclasses.field(default_factory=twt.RK4)
+    operator: Any = None
     solver: AbstractSolver | None = None
     window: int | None = None
     tolerance: float = 0.05
     name: str = "case"
 
     def __post_init__(self) -> None:
-        problem_of(self)  # checks the arguments of the solve
+        # Either problem checks the arguments of the solve.
+        if isinstance(self.system, twt.System) and Modules(self.system).has_boxes:
+            host_problem_of(self)
+        else:
+            if self.operator is None:
+                object.__setattr__(self, "operator", twt.RK4())
+            problem_of(self)
         if not isinstance(self.tolerance, numbers.Real) or not 0 < self.tolerance < math.inf:
             raise ValueError(f"`tolerance` must be a positive number, got {self.tolerance!r}.")
         if not isinstance(self.name, str):
@@ -38,3 +45,8 @@ class Case:
 
 def problem_of(case: Case) -> Problem:
     return Problem(case.system, case.grid, case.operator, solver=case.solver, window=case.window)
+
+
+def host_problem_of(case: Case) -> HostProblem:
+    solver = case.solver if Modules(case.system).has_boxes else None  # JAX's may be Newton
+    return HostProblem(case.system, case.grid, case.operator, solver=solver, window=case.window)

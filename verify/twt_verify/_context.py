@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 import twt
-from twt.internal import Modules, Problem, Sweep
+from twt.internal import HostProblem, Modules, Problem, Sweep
 
-from ._case import Case, problem_of
+from ._case import Case, host_problem_of, problem_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,6 +34,15 @@ class CheckContext:
         if not isinstance(case, Case):
             raise TypeError(f"`case` must be a twt_verify.Case, got {case!r:.80}.")
         self.whole_case, self.seed = case, seed
+        self.evidence: dict[Any, Any] = {}
+        self.has_equations = _is_an_ode(case.system)
+        if not self.has_equations:
+            self.case, self.system, self.grid = case, case.system, case.grid
+            self.modules = Modules(case.system)
+            self.solver = (self.host if self.modules.has_boxes else problem_of(case)).solver
+            self.rtol = self.solver.rtol_for(case.system.x0)
+            self.scope = _scope_without_equations(self)
+            return
         self.case, self.scope = _cut_to_fit(case, most_values or MOST_VALUES)
         problem = problem_of(self.case)
         with contextlib.suppress(Exception):  # the checks meet that error again, and report it
@@ -43,11 +52,39 @@ class CheckContext:
         self.learned = problem.learned
         self.eps = float(np.finfo(self.modules.dtype).eps)
         self.rtol = self.solver.rtol_for(case.system.x0)
-        self.evidence: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def host(self) -> HostProblem:
+        """The modules as things that can only be run, for a case without equations."""
+        return host_problem_of(self.case)
 
     def rng(self) -> np.random.Generator:
         """A fresh generator, so that no check depends on which others ran."""
         return np.random.default_rng(self.seed)
+
+
+def _is_an_ode(system: twt.System) -> bool:
+    """Whether the system is `x' = f(t, x)` for a known `f`, which the references integrate."""
+    members = Modules(system).by_type(system.dynamics).values()
+    return all(
+        isinstance(each, twt.Dynamics) and each.field is not None and not each.feedthrough
+        for each in members
+    )
+
+
+def _scope_without_equations(context: CheckContext) -> str:
+    if not context.modules.has_boxes:
+        return (
+            "With feedthrough or a module without a state, the reference is the same solve on "
+            "finer grids. Unchecked: whether an operator solves the right equation, and gradients."
+        )
+    scope = (
+        "Unchecked, since a black box shows no equation: its own inner error, and whether it "
+        "solves the equation that is meant."
+    )
+    if unwired := ", ".join(map(repr, context.host.coupling.unwired)):
+        scope += f" These inputs have no source, and keep their start values: {unwired}."
+    return scope
 
 
 def _cut_to_fit(case: Case, most_values: int) -> tuple[Case, str]:

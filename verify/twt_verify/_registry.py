@@ -9,8 +9,12 @@ from typing import Any, Literal
 
 from ._case import Case
 from ._checks import BUILT_IN
+from ._checks.boxes import WITHOUT_EQUATION
 from ._context import CheckContext, cached
 from ._finding import Finding, Measurement, Skip
+
+_NEEDS_EQUATION = "It needs the equation."
+_NEEDS_STATES = "It needs modules with a state and without feedthrough."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +32,26 @@ def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> 
     return Check(name=fn.__name__, causes=causes, summary=summary, _measure=measure)
 
 
-_BUILT_IN = {fn.__name__: _describe(fn, causes, fn) for fn, causes in BUILT_IN.items()}
+def _in_either_form(fn: Callable[[CheckContext], Measurement]) -> Any:
+    """The check `fn`, or for a case without equations the check of that name which needs none."""
+    other = WITHOUT_EQUATION.get(fn.__name__)
+
+    def measure(context: CheckContext) -> Measurement:
+        if context.has_equations:
+            if fn is other:
+                raise Skip("It applies to black boxes.")
+            return fn(context)
+        if other is None:
+            raise Skip(_NEEDS_EQUATION if context.modules.has_boxes else _NEEDS_STATES)
+        with context.host.session():
+            return other(context)
+
+    return measure
+
+
+_BUILT_IN = {
+    fn.__name__: _describe(fn, causes, _in_either_form(fn)) for fn, causes in BUILT_IN.items()
+}
 _REGISTERED: dict[str, Check] = {}
 
 
@@ -96,4 +119,4 @@ def _text_of(error: Exception) -> str:
     if "Traceback (most recent call last)" in text:
         last = list(re.finditer(r"^[\w.]+: ", text, re.MULTILINE))[-1:]
         return text[last[0].start() :] if last else text
-    return f"{type(error).__name__}: {text}"
+    return " ".join([f"{type(error).__name__}: {text}", *getattr(error, "__notes__", ())])

@@ -10,6 +10,7 @@ from .._context import CheckContext
 from .._finding import Measurement
 from . import (
     accuracy,
+    boxes,
     convergence,
     derivatives,
     equation,
@@ -25,6 +26,7 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     soundness.jax_build: ("nondeterminism",),
     soundness.finite: ("nonfinite",),
     soundness.repeatable: ("nondeterminism",),
+    boxes.soundness.rollback: ("handover",),
     soundness.compiled_equals_eager: ("nondeterminism",),
     soundness.precision: ("precision",),
     # Was it made for this case?
@@ -34,6 +36,7 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     forcing.forcing: ("resolution",),
     # Does it put things at the right times?
     windows.step_size: ("time",),
+    boxes.timing.feedthrough: ("convention",),
     timing.output_timing: ("delay", "causality"),
     timing.convention: ("convention",),
     timing.causality: ("causality",),

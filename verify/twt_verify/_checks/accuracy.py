@@ -24,7 +24,7 @@ from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
 _FEWEST_STEPS = 8  # on which a chaotic system must be predictable: two stencils
 _MOST_UNCUT_VALUES = 50_000_000  # states × steps; a reference takes about ten float64 copies
-_PLOTTED_MODULES, _PLOTTED_SAMPLES = 3, 500
+_PLOTTED_TYPES, _PLOTTED_MODULES, _PLOTTED_SAMPLES = 6, 3, 500
 
 
 def _between(context: CheckContext, ys: Waveforms | None, reference: Waveforms | None) -> float:
@@ -52,7 +52,7 @@ def representation(context: CheckContext) -> Measurement:
 
 
 def error_budget(context: CheckContext) -> Measurement:
-    """The error against an accurate diffrax solution is within the case's tolerance."""
+    """The error against diffrax, or against finer grids, is within the case's tolerance."""
     ys, exact = outputs(context), reference_solution(context).ys
     plain, projected = with_exact_operators(context), with_exact_operators_in_basis(context)
     shares = {
@@ -72,7 +72,7 @@ def error_budget(context: CheckContext) -> Measurement:
         f"largest share is {largest}, {percent(shares[largest])}. {remark}".strip(),
         note=remark,
         cause=_SHARES[largest],
-        data={"budget": budget, "trajectories": _excerpt(context, ys)},
+        data={"budget": budget, "trajectories": excerpt(reference_solution(context).ts, ys, exact)},
     )
 
 
@@ -104,13 +104,13 @@ def _error_of_uncut_case(context: CheckContext) -> tuple[float, str]:
     return total, remark or "The total is over the whole grid."
 
 
-def _excerpt(context: CheckContext, ys: Waveforms) -> dict[str, object]:
-    exact = reference_solution(context)
-    kept = slice(0, len(exact.ts), -(-len(exact.ts) // _PLOTTED_SAMPLES))
+def excerpt(ts: np.ndarray, ys: Waveforms, reference: Waveforms) -> dict[str, object]:
+    """What is plotted of a solve and its reference."""
+    kept, keys = slice(0, len(ts), -(-len(ts) // _PLOTTED_SAMPLES)), list(ys)[:_PLOTTED_TYPES]
     return {
-        "ts": exact.ts[kept],
-        "solved": {key: y[:_PLOTTED_MODULES, kept, 0] for key, y in ys.items()},
-        "reference": {key: y[:_PLOTTED_MODULES, kept, 0] for key, y in exact.ys.items()},
+        "ts": ts[kept],
+        "solved": {key: ys[key][:_PLOTTED_MODULES, kept, 0] for key in keys},
+        "reference": {key: reference[key][:_PLOTTED_MODULES, kept, 0] for key in keys},
     }
 
 

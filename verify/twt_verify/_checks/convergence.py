@@ -109,20 +109,23 @@ def _lost_in_basis(context: CheckContext, window: Window) -> float:
     return worst_channel_error(kept, window.given)
 
 
+def cause_of(failed: twt.Solution) -> str:
+    return next((name for result, name in _CAUSES if failed.result == result), "contraction")
+
+
+def sampled_history(found: twt.Solution) -> list[np.ndarray]:
+    """The residuals of a few windows, and of the one that failed."""
+    history, failed = np.asarray(found.history), max(0, int(found.stats["failed_window"]))
+    rows = sorted({*np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int), failed})
+    return [row[: np.flatnonzero(~np.isnan(row)).max(initial=0) + 1] for row in history[rows]]
+
+
 def converges(context: CheckContext) -> Measurement:
     """The solve converges, and a sweep written apart from the core's confirms its residual."""
     found = solution(context)
-    history = np.asarray(found.history)
-    window = max(0, int(found.stats["failed_window"]))
-    rows = sorted({*np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int), window})
-    data = {
-        "history": [
-            row[: np.flatnonzero(~np.isnan(row)).max(initial=0) + 1] for row in history[rows]
-        ]
-    }
+    window, data = int(found.stats["failed_window"]), {"history": sampled_history(found)}
     if not found.successful:
         start = context.grid.t0 + window * window_steps(context) * context.grid.dt
-        cause = next((name for result, name in _CAUSES if found.result == result), "contraction")
         message = (
             f"The solve fails in window {window}, from t = {start:.4g}. {twt.RESULTS[found.result]}"
         )
@@ -131,7 +134,7 @@ def converges(context: CheckContext) -> Measurement:
             residual if residual > context.rtol else np.nan,
             context.rtol,
             message,
-            cause=cause,
+            cause=cause_of(found),
             data=data,
         )
     windows = at_fixed_point(context)

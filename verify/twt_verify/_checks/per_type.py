@@ -23,7 +23,7 @@ def for_each_type(
                 reasons.append(reason)
         if not found:
             raise reasons[0]
-        key = max(found, key=lambda key: _severity(found[key]))
+        key = max(found, key=lambda key: severity(found[key]))
         named = f"Module type {key!r}: " * isinstance(context.system.dynamics, dict)
         worst = found[key]
         return dataclasses.replace(
@@ -33,6 +33,6 @@ def for_each_type(
     return check
 
 
-def _severity(found: Measurement) -> tuple[bool, float]:
+def severity(found: Measurement) -> tuple[bool, float]:
     used, allowed = (found.limit, found.value) if found.at_least else (found.value, found.limit)
     return not found.passed, used / allowed if allowed else used

@@ -26,9 +26,10 @@ from .._reference.horizon import distance
 from .limits import RESOLVED
 from .per_type import for_each_type
 
-_READS = {
+READS = {
     "start": "holds its input from the start of each step",
     "end": "reads its input at the end of each step",
+    "nearest": "holds the nearest sample of its input",
     "linear": "interpolates its input linearly",
     "cubic": "interpolates its input by a cubic",
 }
@@ -50,7 +51,7 @@ def convention(context: CheckContext, key: str) -> Measurement:
         return Measurement(
             0, 0, note=f"It reads its input {_HALF_STEP - lag:z.2f} of the way through a step."
         )
-    message = f"The operator declares {declared!r} but {_READS[measured]}."
+    message = f"The operator declares {declared!r} but {READS[measured]}."
     if cost := _cost_of_mistaking(context, key, declared, measured):
         message += f" That alone accounts for {percent(cost)} of error."
     return Measurement(1, 0, message, data={"declared": declared, "measured": measured})
@@ -68,8 +69,12 @@ def _cost_of_mistaking(context: CheckContext, key: str, *conventions: str) -> fl
 
 
 def _shift(what: str, steps: float, limit: float) -> Measurement:
+    return shifted(f"The operator's {what}", steps, limit)
+
+
+def shifted(what: str, steps: float, limit: float) -> Measurement:
     late = steps > 0
-    message = f"The operator's {what} is {abs(steps):.2g} of a step {'late' if late else 'early'}."
+    message = f"{what} is {abs(steps):.2g} of a step {'late' if late else 'early'}."
     if abs(steps) >= _PRINTS_AS_ONE[0]:
         message = message.replace(
             "of a step", "step" if abs(steps) < _PRINTS_AS_ONE[1] else "steps"

@@ -19,7 +19,8 @@ from .windows import ProbeWindows, Response, probe_windows
 def pieces(us: np.ndarray, convention: str) -> np.ndarray:
     """Each step's input as a cubic in the fraction of the step, `(probes, steps, 4, inputs)`."""
     steps = us.shape[1] - 1
-    degree = min({"linear": 1, "cubic": 3}.get(convention, 0), steps)
+    # "nearest" has the same mean over each step as "linear", and so differs from it at its order.
+    degree = min({"nearest": 1, "linear": 1, "cubic": 3}.get(convention, 0), steps)
     coefficients = np.zeros((len(us), steps, 4, us.shape[2]))
     for n in range(steps):
         nodes = max(0, n + (convention != "start") - degree) + np.arange(degree + 1)

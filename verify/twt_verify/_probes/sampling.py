@@ -15,14 +15,20 @@ from .round_off import refinable_probes
 from .windows import REFINEMENT, ProbeWindows, operator_response, probe_windows
 
 # In steps: how far before the middle of a step each convention's input lies, on average.
-LAGS = {"start": 0.5, "end": -0.5, "linear": 0.0, "cubic": 0.0}
+LAGS = {"start": 0.5, "end": -0.5, "linear": 0.0, "cubic": 0.0, "nearest": 0.0}
 LAG_SETTLED = 0.01  # steps; what the extrapolation to a zero step settles to
 LAG_LIMIT = 3 * LAG_SETTLED
 LEAK_LIMIT = 1e-4  # of the response; an adaptive step size leaks at its tolerance, far below
 
 # In steps²: the variance that reading adds to a parabola. Holding or joining samples adds 1/6, or
 # 1/4 at a step's middle. A cubic adds none, or −1/12 at the middle.
-_SPREADS = {"start": (0.1, 0.26), "end": (0.1, 0.26), "linear": (0.03, 0.26), "cubic": (-0.1, 0.03)}
+_SPREADS = {
+    "start": (0.1, 0.26),
+    "end": (0.1, 0.26),
+    "linear": (0.03, 0.26),
+    "cubic": (-0.1, 0.03),
+    "nearest": (0.1, 0.26),
+}
 _SPLINE_DECAY = 0.3  # per sample, of a cubic spline's reach: 2 − √3 = 0.27
 _SWING = 0.03  # of the input's range: large, so that adaptive steps notice it, and still linear
 _MOST_CHANNELS = 6

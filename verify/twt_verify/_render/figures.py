@@ -63,7 +63,10 @@ def _power_law(axes: Axes, steps: Any, errors: Any, power: float) -> None:
 
 def _order(axes: Axes, data: Data) -> None:
     _power_law(axes, data["steps"], data["errors"], data["declared"])
-    axes.set(xlabel="step", ylabel="error against diffrax")
+    axes.set(
+        xlabel="step",
+        ylabel="change on halving it" if "halving" in data else "error against diffrax",
+    )
 
 
 def _taylor(axes: Axes, data: Data) -> None:

@@ -17,7 +17,7 @@ def number(value: float | None) -> str:
 
 
 def limit(finding: Finding) -> str:
-    return "none" if finding.limit == math.inf else number(finding.limit)
+    return "none" if finding.limit in (math.inf, -math.inf) else number(finding.limit)
 
 
 def printable(text: str) -> str:

@@ -1,0 +1,126 @@
+"""When a module's inputs act, from its response to a step.
+
+With a finer spacing, it hardly matters how a module reads its samples. So fine runs show what each
+convention and each shift would give, and the run on the grid's own spacing is compared with them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._context import CheckContext, cached
+from .._finding import Skip
+from .._norms import channel_scale
+from .probe import Probe
+
+FINER = 8  # the fine runs' own reading is then off by an eighth of a step at most
+CLEARLY = 0.3  # an explanation is taken if it leaves this share of the declared one's misfit
+SWING = 0.25  # of an input's range: large, so that an adaptive integrator notices it
+_STEPS, _FEWEST_STEPS = 10, 6
+_RESOLVED = 1e-10  # of an output's size: a smaller response is lost in round-off
+_PLAINLY_RIGHT = 0.02  # of the response; half a step changes it by a tenth
+
+
+class Reading(NamedTuple):
+    """How an input is read: a convention, on samples that are `late` steps old."""
+
+    convention: str
+    late: int
+
+
+# A sample that is held from the start of a step is also one held from its end, a step late.
+_READINGS = [
+    Reading(convention=convention, late=late)
+    for late in (0, 1, -1, 2, 3)
+    for convention in ("start", "linear", "end")
+    if (convention, late) != ("start", -1) and (convention != "end" or late <= 0)
+]
+
+
+def short_steps(probe: Probe) -> int:
+    if probe.context.grid.steps < _FEWEST_STEPS:
+        raise Skip(f"The grid needs at least {_FEWEST_STEPS} steps to show this.")
+    return min(_STEPS, probe.context.grid.steps)
+
+
+class StepResponse:
+    """The change of the outputs, at the grid's samples, when one constant input changes."""
+
+    def __init__(self, probe: Probe, base: np.ndarray, channel: int, steps: int) -> None:
+        self.probe, self.steps, self._base = probe, steps, base
+        self._swing = SWING * probe.swing(base, channel)
+        self.unchanged = functools.cache(lambda finer: self._run(np.zeros(steps * finer + 1)))
+
+    def __call__(self, shape: Callable[[np.ndarray], np.ndarray], finer: int = 1) -> np.ndarray:
+        """`shape` gives the change, as a share of the swing, at times that count steps."""
+        change = self._run(shape(np.arange(self.steps * finer + 1) / finer)) - self.unchanged(finer)
+        return np.where(np.abs(change) > _RESOLVED * np.abs(self.unchanged(1)).max(0), change, 0)
+
+    def _run(self, shares: np.ndarray) -> np.ndarray:
+        finer = (len(shares) - 1) // self.steps
+        return self.probe.run(self._base + np.outer(shares, self._swing), 1 / finer)[::finer]
+
+
+def step_responses(probe: Probe, steps: int) -> dict[int, StepResponse]:
+    """By channel, about the first of a few typical inputs at which the module responds to it."""
+    found = {}
+    for channel in probe.moving_channels():
+        for base in (probe.us[0], probe.us.mean(0), probe.us[probe.steps // 2]):
+            response = StepResponse(probe, base, channel, steps)
+            if response(np.ones_like).any():
+                found[channel] = response
+                break
+    if not found:
+        raise Skip("No input both varies and has an effect on the outputs.")
+    return found
+
+
+def _as_read(reading: Reading, cut: int, size: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The input that acts when the samples rise by `size` at the sample `cut`."""
+    at = cut + reading.late
+    return {
+        "start": lambda s: size * (s >= at),
+        "end": lambda s: size * (s > at - 1),
+        "nearest": lambda s: size * np.clip(0.5 + FINER * (s - at + 0.5), 0, 1),
+    }.get(reading.convention, lambda s: size * np.clip(s - at + 1, 0, 1))
+
+
+def _best_reading(response: StepResponse, declared: Reading, cut: int, size: float) -> Reading:
+    def constant(s: np.ndarray) -> np.ndarray:
+        return np.full_like(s, size)
+
+    raw = response(lambda s: size * (s >= cut))
+    # The integrator's own error shows under a constant change, which every convention reads alike.
+    own = response(constant) - response(constant, FINER)
+    seen, scale = raw - np.pad(own, ((cut, 0), (0, 0)))[: len(raw)], channel_scale(raw)
+
+    def misfit(reading: Reading) -> float:
+        return float(np.linalg.norm((seen - response(_as_read(reading, cut, size), FINER)) / scale))
+
+    if not (own_misfit := misfit(declared)) > _PLAINLY_RIGHT * np.linalg.norm(raw / scale):
+        return declared
+    misfits = {reading: misfit(reading) for reading in _READINGS}
+    least = min(misfits.values())
+    # Of those that fit about equally well, the first is the simplest.
+    best = next(reading for reading, each in misfits.items() if each <= 1.5 * least)
+    alike = {best.convention, declared.convention} <= {"nearest", "linear", "cubic"}
+    return best if least < CLEARLY * own_misfit and (best.late or not alike) else declared
+
+
+@cached
+def misread_inputs(context: CheckContext, key: str, module: int) -> dict[str, Reading]:
+    """By name, the inputs that are read otherwise than the module declares."""
+    probe = Probe(context=context, key=key, module=module)
+    declared, steps, found = (
+        Reading(convention=probe.member.convention, late=0),
+        short_steps(probe),
+        {},
+    )
+    for channel, response in step_responses(probe, steps).items():
+        best = _best_reading(response, declared, steps // 2 - 1, 1.0)
+        # The jitter of adaptive steps does not repeat itself at another time and size.
+        if best != declared and best == _best_reading(response, declared, steps // 2, 0.6):
+            found[probe.member.inputs[channel]] = best
+    return found

@@ -1,0 +1,52 @@
+"""Turning a check of one module into a check of the case."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+from ..._boxes.probe import Probe
+from ..._context import CheckContext
+from ..._finding import Measurement, Skip
+from ..per_type import severity
+
+_MOST_MODULES = 8  # of one type
+
+
+def for_each_module(
+    measure: Callable[[Probe], Measurement],
+) -> Callable[[CheckContext], Measurement]:
+    """Name each module that fails, and skip only if all do."""
+
+    @functools.wraps(measure)
+    def check(context: CheckContext) -> Measurement:
+        found, reason = {}, Skip("twt itself integrates every module.")
+        for probe in _probes(context):
+            name = probe.member.name(probe.module)
+            try:
+                found[name] = measure(probe)
+            except Skip as skipped:
+                reason = skipped
+            except Exception as error:
+                message = f"{type(error).__name__}: {error}"
+                found[name] = Measurement(float("nan"), 0, message, cause="error")
+        if not found:
+            raise reason
+        name, *others = sorted(found, key=lambda name: severity(found[name]), reverse=True)
+        worst, failing = found[name], [other for other in others if not found[other].passed]
+        also = f" It also fails for module {', '.join(failing[:_MOST_MODULES])}." * bool(failing)
+        return dataclasses.replace(
+            worst,
+            message=f"Module {name}: {worst.message}{also}",
+            note=worst.note and f"Module {name}: {worst.note}",
+        )
+
+    return check
+
+
+def _probes(context: CheckContext) -> list[Probe]:
+    return [
+        Probe(context=context, key=key, module=int(module))
+        for key, member in context.host.members.items()
+        if member.is_opaque
+        for module in sorted(context.rng().permutation(len(member.x0))[:_MOST_MODULES])
+    ]
