@@ -19,8 +19,9 @@
 #define TRACE(...) do { FILE *file = fopen(getenv("SPY_TRACE"), "a"); \
     fprintf(file, __VA_ARGS__); fputc('\n', file); fclose(file); } while (0)
 
-enum { U, Y, FAULT, TIME, COUNT };
-enum { ENDS = 1, DISCARD, ERROR, FATAL, CRASH, HANG, CHATTY, NO_ROLLBACK, NO_SERIALISING };
+enum { U, Y, FAULT, TIME, BEFORE, COUNT };
+enum { ENDS = 1, DISCARD, ERROR, FATAL, CRASH, HANG, CHATTY, NO_ROLLBACK, NO_SERIALISING, UNDOES,
+    NOISY };
 typedef struct { double values[COUNT]; void (*log)(); void *environment; } Spy;
 static const size_t SIZE = sizeof(double[COUNT]);
 
@@ -60,7 +61,9 @@ static int get(Spy *spy, const unsigned *at, size_t count, double *values) {
 static int step(Spy *spy, double time, double size, int no_rollback) {
     int fault = time >= 1 ? spy->values[FAULT] : 0;
     TRACE("DoStep %.17g %.17g %d", time, size, no_rollback);
-    spy->values[Y] += size * spy->values[U];
+    if (fault == UNDOES && !no_rollback) spy->values[Y] = spy->values[BEFORE];
+    spy->values[BEFORE] = spy->values[Y];
+    spy->values[Y] += fault == NOISY ? rand() % 1000 * (rand() % 1000) : size * spy->values[U];
     spy->values[TIME] = time + size;
     if (fault == CHATTY) for (int n = 0; n < 1000; n++) say(spy, 1, "all is well");
     if (fault >= DISCARD && fault <= HANG) {

@@ -18,6 +18,7 @@ from twt.fmi import FMU
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 ENDS, DISCARD, ERROR, FATAL, CRASH, HANG, CHATTY, NO_ROLLBACK, NO_SERIALISING = range(1, 10)
+UNDOES, NOISY = 10, 11
 VARIABLES = [("u", "input", "continuous"), ("y", "output", "continuous")]
 VARIABLES += [("fault", "parameter", "fixed")]
 ONES = np.ones((3, 1))
@@ -107,9 +108,9 @@ def test_states_and_instances_are_freed_as_they_are_dropped(spy, calls):
 
 def test_a_fixed_step_never_varies_or_drifts(spy, calls):
     fmu, state = FMU(with_flag(spy, canHandleVariableCommunicationStepSize="false")), None
-    ts = np.linspace(100, 103, 301)
+    ts = np.linspace(100, 103, 301)  # at rest, so that no run is repeated as a check
     for n in range(0, 300, 30):
-        _, state = fmu.run(ts[n : n + 31], state, np.ones((31, 1)), None)
+        _, state = fmu.run(ts[n : n + 31], state, np.zeros((31, 1)), None)
     steps = np.array([call.split()[1:3] for call in calls() if "DoStep" in call], float)
     assert len(set(steps[:, 1])) == 1
     assert steps[::2, 0].tolist() == ts[:-1].tolist()
@@ -196,6 +197,25 @@ def test_an_untrue_flag_for_rollback_names_the_remedy(spy):
         fmu.run([0, 1, 2], None, ONES, {"fault": NO_ROLLBACK})
     fmu.resumable = False
     assert fmu.run([0, 1, 2], None, ONES, {"fault": NO_ROLLBACK})[0][-1] == 2
+
+
+def test_an_fmu_that_undoes_its_steps_is_refused_once_it_moves(spy):
+    fmu, params, us = FMU(spy), {"fault": UNDOES}, np.ones((5, 1))
+    _, at_rest = fmu.run([0, 0.5, 1], None, 0 * ONES, params)
+    for x0 in (None, at_rest):
+        with pytest.raises(RuntimeError, match=r"outputs change.*`fmu.resumable = False`"):
+            fmu.run([1, 2, 3, 4, 5], x0, us, params)
+    fmu.resumable = False
+    assert fmu.run([1, 2, 3, 4, 5], None, us, params)[0][-1] == 4
+
+
+@pytest.mark.parametrize("fault", [0, NOISY])
+def test_other_fmus_pass_that_check_and_take_it_once(spy, calls, fault):
+    fmu = FMU(spy)
+    for _ in range(2):
+        calls()
+        fmu.run([1, 2, 3], None, ONES, {"fault": fault})
+    assert calls().count("Instantiate") == 1
 
 
 def test_an_untrue_flag_for_serialising_costs_only_pickling(spy):

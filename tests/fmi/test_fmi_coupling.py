@@ -1,6 +1,8 @@
 """FMUs coupled by `twt.solve`, against the solutions of the whole systems."""
 
 import multiprocessing
+import os
+import select
 import signal
 import subprocess
 import sys
@@ -110,8 +112,12 @@ def test_processes_give_the_serial_result_or_say_why_not(serial, leftovers):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         assert positions(system, SHORT, executor=processes).tolist() == serial.tolist()
         assert leftovers() == []
+        bound = FMU(fmus.mass(serialise=False))
         with pytest.raises(Exception, match=r"'Mass.fmu' cannot serialise.*threads"):
-            positions(two_masses(FMU(fmus.mass(serialise=False))), SHORT, executor=processes)
+            positions(two_masses(bound), SHORT, executor=processes)
+        # The run itself must raise, and not the sending of its result.
+        error = processes.submit(bound.run, [0, 1], None, [[0], [0]], None).exception()
+        assert "__call__" in str(error.__cause__)
     assert leftovers() == []
 
 
@@ -171,7 +177,11 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background
 assert "fmpy" not in sys.modules
 path, started = sys.argv[1:]
 modules, params = {"tank": twt.fmi.FMU(path, timeout=100)}, {"tank": {"signal": started}}
-twt.solve(twt.connect(modules, {"tank.u": 100.0}, params=params), twt.Grid(1.0, 10))
+for _ in range(2):
+    try:
+        twt.solve(twt.connect(modules, {"tank.u": 100.0}, params=params), twt.Grid(1.0, 10))
+    except KeyboardInterrupt:
+        input("stopped\\n")
 """
 
 
@@ -182,19 +192,20 @@ def wait_until(condition, seconds):
     return condition()
 
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "killed"])
-def test_a_solve_that_is_ended_leaves_nothing(tmp_path, leftovers, ending):
+def test_neither_ctrl_c_nor_a_kill_leaves_anything(tmp_path, leftovers):
     started = tmp_path / "started"
     command = [sys.executable, "-c", SLOW_SOLVE, fmus.build("Tank", FAULTY, version=2), started]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as solve:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as solve:
         try:
             assert wait_until(started.exists, 60)
-            solve.send_signal(ending)
-            errors = solve.communicate(timeout=10)[1]
+            solve.send_signal(signal.SIGINT)
+            assert select.select([solve.stdout], [], [], 5)[0]
+            assert solve.stdout.readline() == b"stopped\n"
+            assert leftovers() == []
+            started.unlink()
+            os.write(solve.stdin.fileno(), b"\n")
+            assert wait_until(started.exists, 60)
+            assert leftovers()
         finally:
             solve.kill()
-    if ending == signal.SIGINT:
-        assert "KeyboardInterrupt" in errors
-        assert leftovers() == []
-    else:  # the worker cleans up for its parent
-        assert wait_until(lambda: not leftovers(), 10)
+    assert wait_until(lambda: not leftovers(), 10)  # the worker cleans up for its parent

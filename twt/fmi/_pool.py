@@ -7,6 +7,7 @@ import shutil
 import signal
 import tempfile
 import threading
+import uuid
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ from ._native import Failure, Instance, Library
 from ._process import RemoteInstance, Worker
 
 _corrupt_folders: set[str] = set()  # their libraries stay loaded, so they cannot be loaded afresh
+_INTERPRETER = uuid.uuid4().int  # a process's number may recur on another machine
 
 
 class Saved:
@@ -197,18 +199,24 @@ class Pool:
         self,
         description: Description,
         timeout: float | None,
-        is_copy: bool = False,
+        home: tuple[int, int] | None = None,
         lent: str | None = None,
     ) -> None:
         self._description, self._timeout = description, timeout
-        self.is_copy, self._lent = is_copy, lent
+        self._home, self._lent = home, lent  # the original's process and folder
+        self.vetted = False  # whether the FMU is known to step alike with and without rollback
         self._lock, self._depth = threading.RLock(), 0
         self._open: tuple[_Resources, Any] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         with self._lock:
             folder = self._resources().folder() if self._depth else None
-        return Pool, (self._description, self._timeout, True, folder)
+        return Pool, (self._description, self._timeout, (_INTERPRETER, os.getpid()), folder)
+
+    @property
+    def serves_another_process(self) -> bool:
+        """Whether this is a copy in an executor's worker, with no solve of its own."""
+        return self._home not in (None, (_INTERPRETER, os.getpid())) and not self._depth
 
     def _resources(self) -> _Resources:
         with self._lock:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,16 @@ _REMEDIES = {
     "step": "Check its `params` and the range of its inputs, or try a smaller step or `window`.",
     "discard": "Try a smaller step, and check the range of its inputs.",
     "ended": "End the grid by that time, or change what makes the FMU stop.",
-    "rollback": f"It declares that it can roll back. If it cannot, {_REPLAY}.",
+    "rollback": f"It declares that it can roll back, but seems unable to, so {_REPLAY}.",
     "timeout": f"Raise `timeout` if it is only slow. If it hangs after a rollback, {_REPLAY}.",
     "crash": f"Check its `params` and inputs. If it crashes after a rollback, {_REPLAY}.",
     "stopped": "The solve has ended, or another instance had a fatal error. Solve again.",
 }
 _STEP_DIGITS = 14  # drops the round-off of a grid, so that a step of 0.001 is exactly that
+_VETTED_STEPS = 8  # an FMU that undoes each step is by then wrong by several times its movement
+_GROSS = 0.5  # of an output's movement, which no change in a solver's history explains
+
+_Result = tuple[np.ndarray, Saved | None, bool]  # the outputs, the state, and whether it has ended
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,12 +51,16 @@ class Run:
         ts, us = self._check_samples(ts, us)
         settings = read_params(self.description, params)
         # An executor's worker is never told that the solve is over, so it keeps nothing.
-        brief = self.pool.is_copy and (self.description.serialises or not self.resumable)
+        visiting = self.pool.serves_another_process
         try:
-            with self.pool.session() if brief else contextlib.nullcontext():
+            with self.pool.session() if visiting else contextlib.nullcontext():
                 if x0 is None:
-                    return self._start(ts, us, settings)
-                return self._resume(ts, self._check_state(x0, ts), us, settings)
+                    ys, x1 = self._start(ts, us, settings)
+                else:
+                    ys, x1 = self._resume(ts, self._check_state(x0, ts), us, settings)
+                if visiting and x1 is not None:
+                    x1.serialise()  # here, since Dask waits for ever on a result it cannot pickle
+                return ys, x1
         except Failure as failure:
             kind, cause, log = failure.args
         finally:
@@ -73,8 +82,12 @@ class Run:
             encode_settings(self.description, inputs) + first,
         )
         step = self._fixed_step(ts, None)
-        plan = self._plan(ts, us, settings, step, [])
-        ys, saved, ended = self._simulate(self.pool.lease(), origin=origin, state=None, **plan)
+
+        def afresh(rows: int, save: bool) -> _Result:
+            plan = self._plan(ts[:rows], us[:rows], settings, step, [])
+            return self._simulate(self.pool.lease(), save, origin=origin, state=None, **plan)
+
+        ys, saved, ended = afresh(len(ts), self.resumable)
         return ys, saved and Snapshot(
             label=self.description.label,
             model=(self.description.token, self.output_names),
@@ -82,6 +95,7 @@ class Run:
             outputs=ys[-1].copy(),
             step=step,
             ended=ended,
+            vetted=self._vet(ys, afresh),
             settings=settings,
             origin=origin,
             saved=saved,
@@ -91,33 +105,66 @@ class Run:
         self, ts: np.ndarray, x0: Snapshot, us: np.ndarray, given: Settings
     ) -> tuple[np.ndarray, Any]:
         settings, step = x0.settings | given, self._fixed_step(ts, x0.step)
-        plan = self._plan(ts, us, settings, step, self._changes(x0.settings, given))
+        changes = self._changes(x0.settings, given)
+
+        def afresh(rows: int, save: bool) -> _Result:
+            plan = self._plan(ts[:rows], us[:rows], settings, step, changes)
+            lease = self.pool.lease()
+            return self._simulate(lease, save, origin=x0.origin, state=x0.saved.data, **plan)
+
         result = None
         if (lease := x0.saved.lease) is not None:
+            plan = self._plan(ts, us, settings, step, changes) | {"state": x0.saved.key}
             with lease.host.lock:
                 lease.host.serialise(x0.saved)  # so that it outlives a failure of this run
                 if lease.host.instance.usable:
-                    result = self._simulate(lease, origin=None, state=x0.saved.key, **plan)
-        if result is None:
-            if x0.saved.data is None:
-                raise ValueError(
-                    f"{x0.label} cannot continue from this `x0`: it cannot serialise its state, "
-                    "which was therefore lost when its solve ended or its instance failed. Start "
-                    "from `x0=None`, with a grid that covers the whole time."
-                )
-            fresh = self.pool.lease()
-            result = self._simulate(fresh, origin=x0.origin, state=x0.saved.data, **plan)
-        ys, saved, ended = result
+                    result = self._simulate(lease, self.resumable, origin=None, **plan)
+        if result is None and x0.saved.data is None:
+            raise ValueError(
+                f"{x0.label} cannot continue from this `x0`: its state was lost when its solve "
+                "ended or its instance failed, since it had not been serialised. Start from "
+                "`x0=None`, with a grid that covers the whole time."
+            )
+        ys, saved, ended = result or afresh(len(ts), self.resumable)
         ys[0] = x0.outputs
-        end = {"time": float(ts[-1]), "outputs": ys[-1].copy(), "ended": ended, "step": step}
-        return ys, saved and dataclasses.replace(x0, **end, settings=settings, saved=saved)
+        return ys, saved and dataclasses.replace(
+            x0,
+            time=float(ts[-1]),
+            outputs=ys[-1].copy(),
+            step=step,
+            ended=ended,
+            vetted=x0.vetted or (x0.saved.data is not None and self._vet(ys, afresh)),
+            settings=settings,
+            saved=saved,
+        )
 
-    def _simulate(self, lease: Lease, **arguments: Any) -> tuple[np.ndarray, Saved | None, bool]:
+    def _vet(self, ys: np.ndarray, afresh: Callable[[int, bool], _Result]) -> bool:
+        """Check, once, that the FMU gives `ys` also when it is promised that no rollback follows.
+
+        Some take `noSetFMUStatePriorToCurrentPoint = false` as an order to undo their last step,
+        and their results converge but are wrong. Returns false while the outputs have not moved.
+        """
+        if self.pool.vetted:
+            return True
+        moved = np.flatnonzero((ys[:-1] != ys[0]).any(axis=1))
+        if not moved.size or not np.isfinite(ys).all():
+            return False
+        rows = moved[0] + _VETTED_STEPS
+        promised = afresh(rows, False)[0][1:]
+        scale = np.maximum(np.ptp(ys[:rows], axis=0), TIME_RTOL * abs(ys[0]))
+        differs = (abs(promised - ys[1:rows]) > _GROSS * scale).any()
+        if differs and np.array_equal(promised, afresh(rows, False)[0][1:]):  # so it is not noise
+            cause = "its outputs change when it is told that a rollback may follow a step"
+            raise Failure("rollback", cause, [])
+        self.pool.vetted = True
+        return True
+
+    def _simulate(self, lease: Lease, save: bool, **arguments: Any) -> _Result:
         requests, saved = [group.request for group in self.outputs], None
         with lease.host.lock:
             if not lease.host.instance.usable:
                 raise Failure("stopped", "its run was stopped before it began", [])
-            rows, key, ended = lease.host.run(outputs=requests, save=self.resumable, **arguments)
+            rows, key, ended = lease.host.run(outputs=requests, save=save, **arguments)
             if key is not None:
                 lease.host.saved.add(saved := Saved(lease, key))
         ys = np.empty((len(arguments["steps"]) + 1, len(self.output_names)))
@@ -131,10 +178,10 @@ class Run:
         us: np.ndarray,
         settings: Settings,
         step: float | None,
-        once: list[Values],
+        changes: list[Values],
     ) -> dict[str, Any]:
         """Which inputs are set when, and the steps between."""
-        at_start, at_middle = [], []
+        once, at_start, at_middle = list(changes), [], []
         for group in self.inputs if len(ts) > 1 else []:
             if group.discrete or self.convention == "start":
                 at_start.append(group.encode(us[:-1], settings))

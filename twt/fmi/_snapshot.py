@@ -20,6 +20,7 @@ class Snapshot:
     outputs: np.ndarray  # FMI forbids reading them between setting an input and a step
     step: float | None  # of an FMU that cannot vary it
     ended: bool
+    vetted: bool  # so that the workers of an executor need not repeat that check
     settings: Settings
     origin: Origin  # to initialise another instance, which can then take the serialised state
     saved: Saved
@@ -34,6 +35,10 @@ class Snapshot:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
+        self.serialise()
+        return self.__dict__
+
+    def serialise(self) -> None:
         if self.saved.lease is not None:
             with contextlib.suppress(Failure):
                 self.saved.lease.host.serialise(self.saved)
@@ -42,4 +47,3 @@ class Snapshot:
                 f"{self.label} cannot serialise its state, so the state cannot go to another "
                 "process. Use threads (`ThreadPoolExecutor`), or set `fmu.resumable = False`."
             )
-        return self.__dict__

@@ -83,7 +83,8 @@ def main() -> None:
     if len(sys.argv) == 1:  # no fork on this platform
         serve(native, requests, replies)
         os._exit(0)
-    code = supervise(lambda: serve(native, requests, replies), int(sys.argv[1]), sys.argv[2])
+    lifeline = os.dup(int(sys.argv[1]))  # `select` takes only low numbers
+    code = supervise(lambda: serve(native, requests, replies), lifeline, sys.argv[2])
     os._exit(128 - code if code < 0 else code)  # a signal, as a shell reports it
 
 
