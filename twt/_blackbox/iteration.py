@@ -16,35 +16,34 @@ from .._solvers.norms import defect_and_size
 from .._solvers.picard import Picard
 from .._trees import add, times
 from .growth import GrowthGuard
+from .kernels import KernelModel
 from .layout import Blocks
+from .patience import Patience, Progress
 from .secants import SecantModel
 
 # A step is at most this over `rtol` times the defect. Otherwise a loop without a solution, such as
 # y = y + 1, is driven out to where its defect looks small.
 _LONGEST_STEP = 0.01
-_GROWTH = 1e3  # of the defect over its first value, for a failure to count as divergence
 _NOISE_SAMPLES = 5
+_FEW_PORTS = 8  # with more, a window has too few secants for all the kernels
+_FEW_UNKNOWNS = 100  # whose dense inverse takes less time than a sweep of fast boxes
 
+Model = KernelModel | SecantModel
 _Rows = list[np.ndarray]  # each (channels, values)
-
-
-class Patience(NamedTuple):
-    """The iteration is given up if its defect has not fallen by `factor` within `sweeps`."""
-
-    sweeps: int
-    factor: float
 
 
 class Attempt(NamedTuple):
     result: Any
     residuals: list[float]  # of the guess, and after each iteration
-    best: Blocks  # the iterate with the smallest defect
-    channel: int  # that has the largest residual there
+    best: Blocks  # the nearest to the fixed point that is known
+    channel: int  # that has the largest residual there, if it failed
 
 
 class WindowIteration:
-    """Solvers get each port as a row. Its peak in earlier windows is appended as one more sample,
-    so that a port that has died away is not held to the size of its own noise.
+    """Iterates one window from one guess.
+
+    Solvers get each port as a row. Its peak in earlier windows is appended as one more sample, so
+    that a port that has died away is not held to the size of its own noise.
     """
 
     def __init__(
@@ -60,15 +59,18 @@ class WindowIteration:
     def run(
         self,
         patience: Patience,
-        model: SecantModel | None,
+        model: Model | None,
         guard: GrowthGuard | None,
         on_sweep: Callable[[], None],
     ) -> Attempt:
-        solver, x = self._solver, self._rows(self._guess)
-        state, best, residuals, values, defects = None, x, [], [], []
-        least = milestone = first = np.array(np.inf)  # defects, by channel
-        converged = waited = channel = 0
-        result = RESULTS.max_steps_reached
+        x = best = self._rows(self._guess)
+        state = progress = None
+        residuals, values, defects, channel = [], [], [], 0
+
+        def ended(result: Any) -> Attempt:
+            blocks = self._blocks(best)
+            return Attempt(result=result, residuals=residuals, best=blocks, channel=channel)
+
         while True:
             fx = self._fn(x)
             on_sweep()
@@ -76,36 +78,34 @@ class WindowIteration:
                 defect, size = defect_and_size(x, fx)
                 residuals.append(float((defect / (scale := nonzero(size))).max()))
             if not np.isfinite(residuals[-1] + size.max()):
-                result = result if result is RESULTS.diverged else RESULTS.nonfinite
-                break
+                return ended(
+                    RESULTS.diverged if progress and progress.has_grown else RESULTS.nonfinite
+                )
             values.append(_flat(fx))
             defects.append(values[-1] - _flat(x))
-            met = converged_channels(defect, size, self._rtol, self._atol)
-            if met.all():
-                if model is not None and len(values) > 1:
-                    model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
-                result, best = RESULTS.successful, x
-                break
+            if (met := converged_channels(defect, size, self._rtol, self._atol)).all():
+                best = fx if model is None else self._learn(model, values, defects, scale)
+                return ended(RESULTS.successful)
 
-            # Earlier defects are weighed by today's sizes, or else mere growth would be progress.
-            first = defect if len(residuals) == 1 else first
-            if residuals[-1] < (least / scale).max():
-                best, least, channel = x, defect, int((defect / scale).argmax())
-            waited += 1
-            if residuals[-1] < patience.factor * (milestone / scale).max() or met.sum() > converged:
-                milestone, converged, waited = defect, max(converged, met.sum()), 0
-            grew = residuals[-1] > _GROWTH * (first / scale).max()
-            result = RESULTS.diverged if grew else RESULTS.max_steps_reached
-            if waited >= patience.sweeps or len(residuals) > solver.max_steps:
-                break
+            progress = progress or Progress(patience, defect)
+            progress.update(defect, scale, met.sum())
+            if progress.is_best:
+                best, channel = x, int((defect / scale).argmax())
+            if progress.is_hopeless or len(residuals) > self._solver.max_steps:
+                return ended(RESULTS.diverged if progress.has_grown else RESULTS.max_steps_reached)
 
             proposal, state = self._step(x, fx, defects[-1], model, state)
             proposal = self._limited(fx, proposal, defects[-1], scale)
             if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
-                result = RESULTS.diverged
-                break
+                return ended(RESULTS.diverged)
             x = proposal
-        return Attempt(result=result, residuals=residuals, best=self._blocks(best), channel=channel)
+
+    def _learn(self, model: Model, values: list[Any], defects: list[Any], scale: Any) -> _Rows:
+        """Teach `model` a converged window. Returns one more step, for a better next guess."""
+        if len(values) > 1:
+            model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
+        corrected = self._unflat(values[-1] + model.correction(defects[-1]))
+        return self._limited(self._unflat(values[-1]), corrected, defects[-1], scale)
 
     def noise(self, near: Blocks, distance: float) -> np.ndarray:
         """The roughness of each channel of the sweep within `distance` of `near`, both relative."""
@@ -119,7 +119,7 @@ class WindowIteration:
         return np.max(found, axis=0)
 
     def _step(
-        self, x: _Rows, fx: _Rows, defect: np.ndarray, model: SecantModel | None, state: Any
+        self, x: _Rows, fx: _Rows, defect: np.ndarray, model: Model | None, state: Any
     ) -> tuple[_Rows, Any]:
         solver = self._solver
         if model is not None:
@@ -169,9 +169,18 @@ class WindowIteration:
         return by_channel.repeat(counts)
 
 
-def unknowns(x: Blocks) -> int:
-    """The length of the vectors that a `SecantModel` gets for iterates like `x`."""
-    return sum(block.size + len(block) for block in x.values())
+def new_model(x: Blocks) -> Model:
+    """A model of the Jacobian that knows nothing yet, for iterates like `x`."""
+    positions, start = [], 0
+    for channels, points, modules in (block.shape for block in x.values()):
+        rows = start + np.arange(channels * (points * modules + 1)).reshape(channels, -1)
+        positions.append(
+            rows[:, :-1].reshape(channels, points, -1).swapaxes(1, 2).reshape(-1, points)
+        )
+        start += rows.size
+    ports = np.concatenate(positions)
+    few = len(ports) <= _FEW_PORTS and ports.size <= _FEW_UNKNOWNS
+    return KernelModel(ports) if few else SecantModel(start)
 
 
 def _flat(x: _Rows) -> np.ndarray:

@@ -11,16 +11,16 @@ from .._guess import extrapolate
 from .._modules import Modules, label
 from .._solution import RESULTS, Solution
 from .._solvers.anderson import Anderson
+from .bar import Report, progress_bar
 from .diagnosis import diagnose, not_finite
 from .growth import GrowthGuard, is_leap, peaks
-from .iteration import Attempt, Patience, WindowIteration, unknowns
+from .iteration import Attempt, Model, WindowIteration, new_model
 from .jobs import Runner
 from .layout import Blocks, samples
+from .patience import Patience
 from .problem import HostProblem
-from .progress import Report, progress_bar
 from .record import Record
 from .schedule import Schedule
-from .secants import SecantModel
 from .sweep import HostSweep
 
 _SHORT = 16  # steps; in a window up to this length, iterates have no time to explode
@@ -49,7 +49,7 @@ class March:
         self._record, self._schedule = Record(problem, stride, history), Schedule(problem)
         self._runner = Runner(executor)
         self.failure = ""  # after a solve that failed, the cause and the remedy
-        self._models: dict[int, SecantModel] = {}
+        self._models: dict[int, Model] = {}
 
     def solve(self, *, throw: bool, progress: bool | None) -> Solution:
         problem, record, failure = self._problem, self._record, None
@@ -95,6 +95,7 @@ class March:
         record.sweeps += sweep.sweeps or 1
         if converged and sweep.run_in_order(stages.after):
             record.add(sweep, span, residuals if tried else [0.0], ends_at_jump)
+            record.extend_recent(tried[1].best if tried else {}, ends_at_jump)
             self._schedule.converged()
             return None
         if self._schedule.can_shorten(steps):
@@ -113,7 +114,7 @@ class March:
         can_shorten = self._schedule.can_shorten(steps)
         guarded = can_shorten and steps > _SHORT
 
-        def attempt_from(guess: Blocks, model: SecantModel | None) -> tuple[Any, Attempt]:
+        def attempt_from(guess: Blocks, model: Model | None) -> tuple[Any, Attempt]:
             iteration = WindowIteration(sweep, problem.solver, guess, record.peaks)
             attempt = iteration.run(
                 _BEFORE_SHORTENING if can_shorten else _BEFORE_FAILING,
@@ -148,10 +149,10 @@ class March:
         wild = guarded and is_leap(guess, self._trusted(recent)).any()
         return self._held(points - 1) if wild else guess
 
-    def _model(self, steps: int, like: Blocks) -> SecantModel | None:
+    def _model(self, steps: int, like: Blocks) -> Model | None:
         if not isinstance(self._problem.solver, Anderson):
             return None
-        self._models[steps] = self._models.pop(steps, None) or SecantModel(unknowns(like))
+        self._models[steps] = self._models.pop(steps, None) or new_model(like)
         if len(self._models) > _MOST_MODELS:
             del self._models[next(iter(self._models))]
         return self._models[steps]

@@ -48,14 +48,15 @@ class Record:
             self._saved[n][:, first : first + block.shape[1]] = block
         for key, past in self.past.items():
             past[:, span] = sweep.us[key]
-        kept = 1 if at_jump else max(_RECENT + 1, len(sweep.ts))
-        for n, block in sweep.fed_back(sweep.ys).items():
-            earlier = self.recent[n][:, :-1]
-            self.recent[n] = np.concatenate([earlier, block], 1)[:, -kept:]
-            self.peaks[n] = np.maximum(self.peaks[n], np.hypot.reduce(block, 2, initial=0).max(1))
         self.note(residuals)
         self.start, self.states, self.windows = span.stop - 1, sweep.x1, self.windows + 1
         self._after_jump = at_jump
+
+    def extend_recent(self, fed_back: Blocks, at_jump: bool) -> None:
+        for n, block in fed_back.items():
+            kept = 1 if at_jump else max(_RECENT + 1, block.shape[1])
+            self.recent[n] = np.concatenate([self.recent[n][:, :-1], block], 1)[:, -kept:]
+            self.peaks[n] = np.maximum(self.peaks[n], np.hypot.reduce(block, 2, initial=0).max(1))
 
     def note(self, residuals: list[float]) -> None:
         self.residual = float(np.maximum(self.residual, residuals[-1]))

@@ -1,12 +1,12 @@
-"""What earlier windows showed of the sweep's Jacobian."""
+"""A model of the sweep's Jacobian from earlier windows, for a system of any size."""
 
 import numpy as np
 from jaxtyping import Float
 
 _Columns = Float[np.ndarray, "unknowns columns"]
 
-_INDEPENDENT = 1e-2  # of its length: what a secant must add to the others, or else it adds noise
-_RANK = 60  # that is kept: exact for a few ports, and cheap for a thousand
+_INDEPENDENT = 0.1  # of its length: what a secant must add to the others, or else it adds noise
+_RANK = 60  # that is kept: cheap even for a thousand ports
 
 
 class SecantModel:
