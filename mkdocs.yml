@@ -2,6 +2,9 @@ site_name: twt
 theme: readthedocs
 nav:
   - index.md
+  - black-boxes.md
+  - fmus.md
+  - tables.md
   - verify.md
   - concepts.md
   - checks.md

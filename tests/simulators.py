@@ -1,6 +1,7 @@
 """Simulators in NumPy alone, so that a worker process imports them quickly."""
 
 import os
+import threading
 import time
 
 import numpy as np
@@ -73,3 +74,7 @@ def lag_that_raises(ts, x0, us, params):
 def slow_lag(ts, x0, us, seconds):
     time.sleep(seconds)
     return lag(ts, x0, us, None)
+
+
+def lag_with_a_lock(ts, x0, us, params):
+    return lag(ts, 0.0, us, params)[0], threading.Lock()

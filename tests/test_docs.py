@@ -53,7 +53,7 @@ def test_the_tables_are_current():
     assert CHECKS.read_text(encoding="utf-8") == checks_page()
 
 
-@pytest.mark.parametrize("module", [twt, twt.learn, twt.systems, twt_verify])
+@pytest.mark.parametrize("module", [twt, twt.fmi, twt.learn, twt.systems, twt_verify])
 def test_the_reference_lists_every_name(module):
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in module.__all__ if f"{module.__name__}.{name}" not in reference] == []

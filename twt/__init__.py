@@ -1,7 +1,7 @@
 """Coupled dynamical systems, solved as a fixed point over whole trajectories."""
 
+from . import fmi, learn, systems
 from . import internal as internal
-from . import learn, systems
 from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._basis import Chebyshev, Samples
 from ._blackbox.box import BlackBox
@@ -58,6 +58,7 @@ __all__ = [
     "UnrolledAdjoint",
     "Wire",
     "connect",
+    "fmi",
     "integrate",
     "learn",
     "predict_boundary",

@@ -17,6 +17,7 @@ from ._solvers.base import AbstractSolver, Proposal
 from ._solvers.linear import NoDerivativeError
 from ._spectrum.sweep_jacobian import SweepJacobian
 from ._sweep import Sweep
+from .fmi._alone import fmu_alone
 from .learn._training.train import measure_held_out
 from .systems._surrogates import SHIPPED
 
@@ -36,6 +37,7 @@ __all__ = [
     "SweepJacobian",
     "cast",
     "check_count",
+    "fmu_alone",
     "measure_held_out",
     "write_atomically",
 ]

@@ -184,4 +184,6 @@ def test_a_field_that_closes_over_an_array(monkeypatch):
 
 
 def test_no_check_is_left_out():
-    assert set(IN_OPERATORS) | ELSEWHERE == set(CHECKS)
+    assert set(IN_OPERATORS) | ELSEWHERE | {"rollback", "feedthrough"} == set(
+        CHECKS
+    )  # test_boxes.py

@@ -1,9 +1,14 @@
 """The examples pass, through the command and as a user would run it."""
 
 import json
+import runpy
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.linalg
 
 import twt
 import twt_verify
@@ -47,3 +52,27 @@ def test_the_oscillator_outside_its_training_range():
     )
     assert finding.cause == "coverage"
     assert "params.mu spans 8 to 8" in finding.message
+
+
+def test_two_fmus(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for source in (EXAMPLES / "fmus").glob("*.py"):
+        options = "--handle-state", "--serialize-state"
+        subprocess.run(
+            [sys.executable, "-m", "pythonfmu", "build", "-f", source, *options], check=True
+        )
+    runpy.run_path(str(EXAMPLES / "two_fmus.py"))
+    assert capsys.readouterr().out.startswith("case: passed")
+    assert (tmp_path / "quarter-car.png").exists()
+    text = (EXAMPLES / "two_fmus.py").read_text()
+    assert len(text.splitlines()) <= 15
+    assert text in (EXAMPLES.parent / "docs" / "black-boxes.md").read_text(encoding="utf-8")
+
+
+def test_boxes_on_a_cluster():
+    printed = subprocess.check_output(
+        [sys.executable, EXAMPLES / "boxes_on_a_cluster.py"], text=True
+    )
+    rates = 2 * (1 / 4 - np.eye(4)) - np.diag([0.1, 0.3, 0.5, 0.2])
+    expected = scipy.linalg.expm(rates) @ [20, 5, -3, 10]
+    np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=1e-3)

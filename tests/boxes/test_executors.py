@@ -28,7 +28,9 @@ def executor(request):
     if request.param == "dask":
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
         with (
-            distributed.LocalCluster(2, scheduler_kwargs={"allowed_failures": 0}, **options) as ours,
+            distributed.LocalCluster(
+                2, scheduler_kwargs={"allowed_failures": 0}, **options
+            ) as ours,
             distributed.Client(ours) as client,
         ):
             yield client.get_executor()
@@ -55,6 +57,8 @@ def test_what_does_not_pickle_is_named(executor):
     lock = threading.Lock()
     with pytest.raises(TypeError, match="must pickle"):
         twt.solve(ring(lambda *a: lock and simulators.lag(*a)), GRID, executor=executor)
+    with pytest.raises(TypeError, match="must pickle"):
+        twt.solve(ring(simulators.lag_with_a_lock), GRID, executor=executor)
 
 
 @pytest.mark.parametrize("executor", ["processes", "dask"], indirect=True)

@@ -60,9 +60,9 @@ def _explain(error: BaseException) -> None:
     """Say what an executor's own errors mean for the solve."""
     if re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I):
         raise TypeError(
-            "To run in another process, a black box's `run`, its states and its parameters must "
-            f"pickle, and one does not: {error}. Define `run` at the top level of a module and "
-            "keep plain data in the state, or use a ThreadPoolExecutor. "
+            "To run in another process, a black box, its states and its parameters must pickle. "
+            "Use a ThreadPoolExecutor, or for a box in Python, define `run` at the top level of a "
+            f"module and keep plain data in the state. The cause: {error} "
             + " ".join(getattr(error, "__notes__", ()))
         ) from error
     if isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(type(error)):

@@ -148,10 +148,6 @@ class FMU(BlackBox):
         """The start time, the stop time and the step that the FMU suggests."""
         return self._description.experiment
 
-    def _has_fixed_step(self) -> bool:
-        """Whether a state can be continued only with the step that led to it."""
-        return self._description.fixed_step
-
 
 def _check_timeout(timeout: Any) -> float | None:
     if timeout is None:

@@ -16,7 +16,7 @@ BUILT_IN = ("van-der-pol", "hodgkin-huxley")
 
 
 def load_cases(target: str) -> "list[Case]":
-    """The cases of a built-in name, of `file.py`, or of `file.py:name`."""
+    """The cases of a built-in name, of `file.py`, of `file.py:name` or of `Model.fmu`."""
     if target in BUILT_IN:
         return _built_in(target)
     file, name = target, None
@@ -24,8 +24,12 @@ def load_cases(target: str) -> "list[Case]":
         file, name = target.rsplit(":", 1)
     if not Path(file).is_file():
         raise UsageError(f"{file} is neither a file nor one of {', '.join(BUILT_IN)}.")
+    if Path(target).suffix.lower() == ".fmu" and name is None:
+        return [_case_of_fmu(Path(target))]
     if Path(file).suffix != ".py":
-        raise UsageError(f"{file} is not a Python file. Name the .py file that builds your Case.")
+        raise UsageError(
+            f"{file} is not a Python file. Name the .py file that builds your Case, or an FMU."
+        )
     cases = _cases_in(_execute(Path(file)))
     if not cases:
         raise UsageError(
@@ -36,6 +40,17 @@ def load_cases(target: str) -> "list[Case]":
         known = ", ".join(dict.fromkeys(variable for variable, _ in cases))
         raise UsageError(f"{file} has no Case named {name!r}. It has: {known}.")
     return list(dict.fromkeys(chosen))
+
+
+def _case_of_fmu(path: Path) -> "Case":
+    from twt.internal import fmu_alone
+
+    from .._case import Case
+
+    try:
+        return Case(*fmu_alone(path), name=path.stem)
+    except (ImportError, OSError, ValueError) as error:
+        raise UsageError(str(error)) from None
 
 
 def _built_in(name: str) -> "list[Case]":

@@ -112,7 +112,7 @@ def _problem(
     import equinox as eqx
 
     import twt
-    from twt.internal import SHIPPED
+    from twt.internal import SHIPPED, Modules
 
     from ._targets import load_cases
 
@@ -120,6 +120,8 @@ def _problem(
         system, grid, recipe = SHIPPED[target]
         return system(), grid, recipe
     case, *others = load_cases(target)
+    if Modules(case.system).has_boxes:
+        raise UsageError(f"{target!r} has a black box, and training needs each module's equation.")
     if not all(eqx.tree_equal((c.system, c.grid), (case.system, case.grid)) for c in others):
         raise UsageError(
             f"{target!r} holds cases with different systems or grids. Name the variable of one, as "

@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "targets",
         nargs="*",
         metavar="TARGET",
-        help=f"file.py, file.py:name, or one of {', '.join(BUILT_IN)} (default: the last two)",
+        help=f"file.py, file.py:name, Model.fmu, or one of {', '.join(BUILT_IN)} (default: the "
+        "last two)",
     )
     parser.add_argument("--json", metavar="FILE", help="write the report as JSON")
     parser.add_argument(

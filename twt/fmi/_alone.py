@@ -1,0 +1,47 @@
+"""One FMU as a system of its own, with test inputs."""
+
+import functools
+import math
+import os
+
+from .._grid import Grid
+from .._system import System
+from .._wiring.connect import connect
+from ._fmu import FMU
+
+_TIMEOUT_SECONDS = 60.0  # of a run. It also gives the FMU a process, which contains a crash
+_STEPS, _FEWEST_STEPS, _MOST_STEPS = 200, 100, 1000
+_SWING = 0.1  # of an input's size
+_PERIODS = 1.0, 0.37  # over the horizon: for the first input, and more for each of the others
+
+
+def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
+    """The FMU over its default experiment, with a sine around each continuous input's start."""
+    fmu = FMU(path, timeout=_TIMEOUT_SECONDS)
+    name, grid = fmu.path.stem.replace(".", "_"), _grid(*fmu._default_experiment())
+    starts, nominals, bounds = fmu._start_values(None), fmu._nominals(), fmu._bounds()
+    wires = {}
+    for n, port in enumerate(each for each in fmu.inputs if each not in fmu._discrete_inputs()):
+        start, (low, high) = starts[port], bounds[port]
+        swing = _SWING * min(abs(start) or abs(nominals[port] or 1.0), high - low)
+        middle = min(max(start, low + swing), high - swing)
+        frequency = 2 * math.pi * (_PERIODS[0] + _PERIODS[1] * (n % 8)) / (grid.t1 - grid.t0)
+        wires[f"{name}.{port}"] = functools.partial(_sine, middle, swing, frequency, grid.t0)
+    return connect({name: fmu}, wires), grid
+
+
+def _grid(start: float | None, stop: float | None, step: float | None) -> Grid:
+    start = start or 0.0
+    span = stop - start if stop is not None and start < stop < math.inf else None
+    if not step or step < 0:
+        return Grid(start + (span or 1.0), _STEPS, start)
+    # The suggested step may be the FMU's internal one, which each half of a step must span.
+    wanted = _STEPS if span is None else int(span / (2 * step))
+    if wanted < _FEWEST_STEPS and span is not None:
+        return Grid(start + span, _FEWEST_STEPS, start)
+    steps = min(wanted, _MOST_STEPS)
+    return Grid(start + 2 * step * steps, steps, start)
+
+
+def _sine(middle: float, swing: float, frequency: float, start: float, t: float) -> float:
+    return middle + swing * math.sin(frequency * (t - start))
