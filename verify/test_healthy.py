@@ -124,3 +124,11 @@ def test_measured_order(name, convention, order):
     assert run(
         CheckContext(usual(name, twt.RK4(convention)), seed=0), check
     ).value == pytest.approx(order, abs=0.2)
+
+
+def test_an_input_that_is_small_only_in_its_units():
+    """A force in units where it is 1e-12 of the speed is no round-off, and gets no ramp."""
+    dynamics = twt.Dynamics(lambda t, x, u, p: u - 1e-12 * x**3)
+    system = twt.System(dynamics, [[1.0], [0.2]], None, twt.Diffusive(1e-12))
+    (check,) = (check for check in twt_verify.checks() if check.name == "finite")
+    assert run(CheckContext(Case(system, twt.Grid(2e12, 40)), seed=0), check).status == "pass"

@@ -23,7 +23,10 @@ ECHO = twt.BlackBox(lambda ts, x0, us, p: (us, None), "linear", feedthrough=True
     [
         (2, lambda t: 2 - 2 * np.exp(-t)),
         (twt.Signal([-1, 3], [-1, 3]), lambda t: t - 1 + np.exp(-t)),
-        (lambda t: math.sin(t) if t >= 0 else 9, lambda t: (np.sin(t) - np.cos(t) + np.exp(-t)) / 2),
+        (
+            lambda t: math.sin(t) if t >= 0 else 9,
+            lambda t: (np.sin(t) - np.cos(t) + np.exp(-t)) / 2,
+        ),
         (twt.Wire("lag.y", gain=-1.0, offset=2.0), lambda t: 1 - np.exp(-2 * t)),
         (twt.Wire(twt.Wire(lambda t: 1, 2, 1), -1, 5), lambda t: 2 - 2 * np.exp(-t)),
     ],
@@ -123,7 +126,9 @@ def test_a_table_of_the_solution_reads_back_and_its_names_stay_text(tmp_path):
     assert header == ["time", "'-x.y", "'1.y", "'=1+1.y", "café;=2.y", "plain.y"]
     for name in names:
         signal = twt.Signal.read(tmp_path / "out.csv", f"{name}.y")
-        np.testing.assert_array_equal([signal.ts, signal.values], [solution.ts, solution["plain.y"]])
+        np.testing.assert_array_equal(
+            [signal.ts, signal.values], [solution.ts, solution["plain.y"]]
+        )
 
 
 def test_many_modules_of_one_type(tmp_path):

@@ -1,6 +1,7 @@
 """Running the black boxes of a sweep, on this thread or through an executor."""
 
 import concurrent.futures
+import importlib
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ class Runner:
         futures: list[concurrent.futures.Future[Any]] = []
         try:
             for job in jobs:
-                futures.append(self._executor.submit(self._call(job)))
+                futures.append(self._executor.submit(_for(self._executor, self._call(job))))
             done, _ = concurrent.futures.wait(futures, return_when="FIRST_EXCEPTION")
             for job, future in zip(jobs, futures, strict=True):
                 if future in done and not future.cancelled() and future.exception():
@@ -54,6 +55,19 @@ class Runner:
         except Exception as error:
             error.add_note(f"Raised by module {job.member.name(job.module)} in {window()}.")
             raise
+
+
+def _for(executor: concurrent.futures.Executor, call: Callable[[], Any]) -> Callable[[], Any]:
+    """Dask waits for ever for a result that does not pickle, so there the task itself tries."""
+    if not type(executor).__module__.startswith("distributed."):
+        return call
+
+    def call_and_pickle() -> Any:  # local, so that it travels by value and no worker imports twt
+        answer = call()
+        importlib.import_module("cloudpickle").dumps(answer)
+        return answer
+
+    return call_and_pickle
 
 
 def _explain(error: BaseException) -> None:

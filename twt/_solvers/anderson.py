@@ -12,7 +12,6 @@ from .._trees import divide, subtract
 from .base import AbstractSolver, Map, Proposal
 from .norms import channel_scales
 
-
 # Where steps are dependent, each counts this much of the next. With equal shares, a few old steps
 # that are mostly noise make the iteration diverge.
 _AGEING = 0.5

@@ -9,8 +9,8 @@ from twt.internal import Member
 
 from .._context import CheckContext
 from .._norms import channel_scale
+from .runs import copied, run_module
 from .solves import typical_inputs
-from .states import copied
 
 _MOST_CHANNELS = 6
 _STILL = 1e-9  # of an input's size: a range below it is round-off
@@ -69,7 +69,7 @@ class Probe:
     def _run(self, ts: np.ndarray, state: Any, us: np.ndarray) -> tuple[np.ndarray, Any]:
         if not np.isfinite(us).all():
             raise ValueError("The coupling gives it inputs that are not finite.")
-        return self.member.run(self.module, ts, state, us)
+        return run_module(self.context, self.key, self.module, ts, state, us)
 
 
 def relative(change: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import twt
 from twt.internal import HostProblem, March
 
 from .._context import CheckContext, cached
-from .states import copied
+from .runs import copied, run_module
 
 Waveforms = dict[str, np.ndarray]
 
@@ -77,8 +77,13 @@ def _after_a_few_sweeps(context: CheckContext) -> Waveforms:
             member = host.members[key]
             for module in np.flatnonzero(np.isfinite(us).all((1, 2))):
                 try:
-                    y, _ = member.run(
-                        module, ts, copied(context, key, member.x0[module]), us[module]
+                    y, _ = run_module(
+                        context,
+                        key,
+                        module,
+                        ts,
+                        copied(context, key, member.x0[module]),
+                        us[module],
                     )
                 except Exception:  # that module's own probes meet the error again, and name it
                     continue

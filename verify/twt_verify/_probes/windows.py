@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import twt
-from twt.internal import ModuleGroup, cast
+from twt.internal import ModuleGroup, Modules, cast
 
 from .._compiling import jit_unoptimised, on_host
 from .._context import CheckContext, cached, has_fixed_window, window_steps
@@ -21,6 +21,9 @@ PROBES = 12
 REFINEMENT = 4  # the factor by which each level of refinement shortens the step
 PROBE_STEPS = 16  # of a probe, where the operator leaves the choice: room for a stencil and a delay
 _MOST_EXTREMES = 8  # probes that go to the extremes of inputs and states; the rest spread in time
+_STILL = 1e-9  # of an input's size: a range below it is round-off
+_RAMP = 0.1  # of an input's size
+_NUDGE = 1e-3  # of an output's size: within the coupling's domain, and above float32's round-off
 _DEEPEST = 14  # levels of refinement, beyond which a step is lost in the round-off of the state
 _TIME_DIGITS = 1e3  # a refined step stays this far above the round-off of the time
 
@@ -163,8 +166,8 @@ def probe_windows(context: CheckContext, key: str) -> ProbeWindows:
     )
     if not operator.learned:
         # An input that never varies reveals nothing, so it gets a ramp.
-        still = high - low <= 1e-9 * np.maximum(peak(us), peak(exact.ys[key]).min())
-        rise = still * 0.1 * np.maximum(peak(us), peak(exact.ys[key]).min() or 1)
+        size = _input_size(context, key)
+        rise = (high - low <= _STILL * size) * _RAMP * size
         drives, high = drives + rise * np.linspace(0.25, 0.75, steps + 1)[:, None], high + rise
     group = on_host(group).take(modules)
     dtype = np.dtype(context.modules.dtype)
@@ -182,6 +185,29 @@ def probe_windows(context: CheckContext, key: str) -> ProbeWindows:
         dtype=dtype,
         rough=grid.t0 + grid.dt * (np.flatnonzero(exact.roughness.size) + np.array([[0], [1]])),
     )
+
+
+def _input_size(context: CheckContext, key: str) -> np.ndarray:
+    """What outputs of their usual size would give each input, if their effects did not cancel."""
+    exact, rng, dtype = reference_solution(context), context.rng(), context.modules.dtype
+    ys = {name: y[:, 0].astype(dtype) for name, y in exact.ys.items()}
+    moved = {
+        name: (y + _NUDGE * channel_scale(exact.ys[name]) * rng.uniform(-1, 1, y.shape)).astype(
+            dtype
+        )
+        for name, y in ys.items()
+    }
+    t = np.asarray(context.grid.t0, dtype)
+    before, after = (np.asarray(_couple(context.system, t, each)[key]) for each in (ys, moved))
+    size = peak(after - before) / _NUDGE
+    # An input that no output feeds has its own size, and only if that is zero the outputs'.
+    size = np.maximum(size, peak(exact.us[key]))
+    return np.where(size > 0, size, peak(exact.ys[key]).min() or 1)
+
+
+@jit_unoptimised
+def _couple(system: twt.System, t: Any, ys: Any) -> Any:
+    return Modules(system).couple(t, ys)
 
 
 def _places(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

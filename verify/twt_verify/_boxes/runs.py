@@ -1,12 +1,28 @@
-"""Copies of a box's states, so that one that overwrites them spoils nothing."""
+"""Running a box that may overwrite its states, or hang."""
 
 import contextlib
 import copy
+import time
 from typing import Any
 
 import numpy as np
 
 from .._context import CheckContext, cached
+
+_SLOW_SECONDS = 10.0
+
+
+def run_module(context: CheckContext, key: str, module: int, *arguments: Any) -> Any:
+    """One run. A module that has failed slowly, as at a time limit, is not waited for again."""
+    if failure := context.evidence.get((run_module, key, module)):
+        raise failure
+    start = time.monotonic()
+    try:
+        return context.host.members[key].run(module, *arguments)
+    except Exception as error:
+        if time.monotonic() - start > _SLOW_SECONDS:
+            context.evidence[run_module, key, module] = error
+        raise
 
 
 def copied(context: CheckContext, key: str, state: Any) -> Any:
@@ -23,7 +39,7 @@ def _runs_from_copies(context: CheckContext, key: str) -> bool:
     host, state = context.host, context.host.members[key].x0[0]
     us = first_inputs(context)[key][0]
     for ts in (host.ts[:2], host.ts[1:3])[: 1 + (host.members[key].resumable and len(host.ts) > 2)]:
-        _, state = host.members[key].run(0, ts, copy.deepcopy(state), us)
+        _, state = run_module(context, key, 0, ts, copy.deepcopy(state), us)
     return True
 
 
