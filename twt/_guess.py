@@ -1,9 +1,11 @@
 """A window's first iterate: given by the user, or extrapolated from the window before."""
 
 import functools
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -40,15 +42,31 @@ def extrapolate(previous: Float[Array, "channels samples modules"], points: int)
     """
     steps = previous.shape[1] - 1
     spacing, terms = max(1, steps // 10), min(_TERMS, steps)
+    weights = _binomials(points, spacing, terms)
+    if namespace(previous) is np:
+        return _in_few_operations(previous[:, ::-spacing][:, : terms + 1], weights)
     nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
     guess, *changes = differences(nodes)
-    xp = namespace(previous)
-    weights = xp.asarray(_binomials(points, spacing, terms), previous.dtype)
-    sizes = weights[-1] * abs(xp.concatenate(changes, 1)).sum(2)
-    smallest = sizes.argmin(1)[:, None, None]
+    weights = jnp.asarray(weights, previous.dtype)
+    sizes = weights[-1] * jnp.abs(jnp.concatenate(changes, 1)).sum(2)
+    smallest = jnp.argmin(sizes, axis=1)[:, None, None]
     for n, change in enumerate(changes):
-        guess = guess + xp.where(n < smallest, weights[:, n, None], 0) * change
+        guess += jnp.where(n < smallest, weights[:, n, None], 0) * change
     return guess
+
+
+def _in_few_operations(nodes: Any, weights: np.ndarray) -> Any:
+    """The same sum by matrix products, since NumPy pays for each operation and fuses none."""
+    last, terms = nodes[:, :1], weights.shape[1]
+    changes = _backward_differences(terms) @ (nodes - last)  # exactly zero for a constant
+    smallest = (weights[-1] * abs(changes).sum(2)).argmin(1)
+    return last + weights @ (changes * (np.arange(terms) < smallest[:, None])[..., None])
+
+
+@functools.cache
+def _backward_differences(terms: int) -> np.ndarray:
+    orders = range(1, terms + 1)
+    return np.array([[(-1.0) ** k * math.comb(n, k) for k in range(terms + 1)] for n in orders])
 
 
 @functools.lru_cache(maxsize=8)

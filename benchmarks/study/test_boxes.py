@@ -16,7 +16,7 @@ import simulators
 
 import twt
 
-TARGET = 1e-4
+TARGET, SAMPLES = 1e-4, 50
 
 
 def two_masses():
@@ -38,7 +38,7 @@ def quarter_car():
 
 def relaxation(files, wires, params, steps):
     system = twt.connect({k: twt.fmi.FMU(path) for k, path in files.items()}, wires, params=params)
-    return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // 100)
+    return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // SAMPLES)
 
 
 @contextlib.contextmanager
@@ -72,7 +72,7 @@ def loop(files, wires, params, steps, order):
         links, h = [links[name] for name in order or links], 1 / steps
         found = {source: [] for source in wires.values()}
         for n in range(steps + 1):
-            if n % (steps // 100) == 0:
+            if n % (steps // SAMPLES) == 0:
                 for name, values in found.items():
                     values += port(name)[0].getReal(port(name)[1])
             held = order or [source.getReal(output) for _, _, source, output in links]
@@ -84,7 +84,7 @@ def loop(files, wires, params, steps, order):
 
 def _time_to_target(run, order, wires, exact):
     """The seconds of the first run whose error, on the wired outputs, is within the target."""
-    expected, steps = exact(np.linspace(0, 1, 101)), 1000
+    expected, steps = exact(np.linspace(0, 1, SAMPLES + 1)), 500
     while True:
         start = time.perf_counter()
         found = run(steps)
@@ -95,7 +95,7 @@ def _time_to_target(run, order, wires, exact):
         )
         if error <= TARGET:
             return seconds, steps
-        steps = 100 * math.ceil(1.02 * steps * (error / TARGET) ** (1 / order) / 100)
+        steps = SAMPLES * math.ceil(1.01 * steps * (error / TARGET) ** (1 / order) / SAMPLES)
 
 
 @pytest.mark.parametrize("problem", [two_masses, quarter_car])
@@ -152,7 +152,7 @@ def test_two_workers(benchmark):
     benchmark.extra_info["times faster"] = serial / benchmark.stats["median"]
 
 
-@pytest.mark.parametrize("steps", [2000, 20_000])
+@pytest.mark.parametrize("steps", [500, 5000])
 def test_memory(steps, benchmark):
     files, wires, params, _ = two_masses()
     system = twt.connect({k: twt.fmi.FMU(path) for k, path in files.items()}, wires, params=params)

@@ -55,6 +55,7 @@ class WindowIteration:
     ) -> None:
         self._sweep, self._solver, self._guess, self._floors = sweep, solver, guess, floors
         self._rtol, self._atol = cast(float, solver.rtol), solver.atol
+        self._row_lengths = [b[0].size + 1 for b in guess.values() for _ in range(len(b))]
 
     def run(
         self,
@@ -95,7 +96,7 @@ class WindowIteration:
                 return ended(RESULTS.diverged if progress.has_grown else RESULTS.max_steps_reached)
 
             proposal, state = self._step(x, fx, defects[-1], model, state)
-            proposal = self._limited(fx, proposal, defects[-1], scale)
+            proposal = self._limited(values[-1], _flat(proposal) - values[-1], defects[-1], scale)
             if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
                 return ended(RESULTS.diverged)
             x = proposal
@@ -104,8 +105,7 @@ class WindowIteration:
         """Teach `model` a converged window. Returns one more step, for a better next guess."""
         if len(values) > 1:
             model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
-        corrected = self._unflat(values[-1] + model.correction(defects[-1]))
-        return self._limited(self._unflat(values[-1]), corrected, defects[-1], scale)
+        return self._limited(values[-1], model.correction(defects[-1]), defects[-1], scale)
 
     def noise(self, near: Blocks, distance: float) -> np.ndarray:
         """The roughness of each channel of the sweep within `distance` of `near`, both relative."""
@@ -134,13 +134,12 @@ class WindowIteration:
             found = type(solver).step(solver, self._fn, x, fx, state)
         return [np.asarray(rows) for rows in found.x], found.state
 
-    def _limited(self, fx: _Rows, proposal: _Rows, defect: np.ndarray, scale: np.ndarray) -> _Rows:
-        step, spread = _flat(proposal) - _flat(fx), self._spread(scale)
-        length, rtol = abs(step / spread).max(), self._rtol
-        allowed = _LONGEST_STEP * abs(defect / spread).max()
-        if length * rtol <= allowed:
-            return proposal
-        return self._unflat(_flat(fx) + allowed / (length * rtol) * step)
+    def _limited(self, fx: np.ndarray, step: np.ndarray, defect: np.ndarray, scale: Any) -> _Rows:
+        """`fx + step`, with the step shortened if it is too long for the defect."""
+        length, size = (abs(np.array([step, defect])) / self._spread(scale)).max(1).tolist()
+        if length * self._rtol > _LONGEST_STEP * size:
+            step = step * (_LONGEST_STEP * size / (length * self._rtol))
+        return self._unflat(fx + step)
 
     def _fn(self, x: _Rows) -> _Rows:
         return self._rows(self._sweep(self._blocks(x)))
@@ -165,8 +164,7 @@ class WindowIteration:
 
     def _spread(self, by_channel: np.ndarray) -> np.ndarray:
         """A value for each channel, repeated for each of its entries in a flat iterate."""
-        counts = [block[0].size + 1 for block in self._guess.values() for _ in range(len(block))]
-        return by_channel.repeat(counts)
+        return by_channel.repeat(self._row_lengths)
 
 
 def new_model(x: Blocks) -> Model:

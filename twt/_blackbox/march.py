@@ -87,7 +87,7 @@ class March:
             ends_at_jump=ends_at_jump,
         )
         steps, residuals, tried = len(sweep.ts) - 1, [np.nan], None
-        finite = sweep.run_in_order(stages.before)
+        finite = not stages.before or sweep.run_in_order(stages.before)
         if finite and stages.iterated:
             tried = self._iterate(sweep, span, report)
             residuals = tried[1].residuals

@@ -62,8 +62,6 @@ class HostSweep:
 
     def run_in_order(self, layers: Sequence[Sequence[str]]) -> bool:
         """Run each layer of types on the outputs so far. Returns whether all outputs are finite."""
-        if not layers and not self.us:
-            return True
         return all(self._respond(keys, self.ys) for keys in layers) and not self.not_finite()
 
     def not_finite(self) -> list[str]:

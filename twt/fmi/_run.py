@@ -115,7 +115,7 @@ class Run:
         result = None
         if (lease := x0.saved.lease) is not None:
             plan = self._plan(ts, us, settings, step, changes) | {"state": x0.saved.key}
-            with lease.host.lock:
+            with lease.host.lock, lease.host.between_steps():
                 lease.host.serialise(x0.saved)  # so that it outlives a failure of this run
                 if lease.host.instance.usable:
                     result = self._simulate(lease, self.resumable, origin=None, **plan)
