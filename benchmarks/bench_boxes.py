@@ -18,7 +18,7 @@ def _solve(steps: int) -> Any:
 class Plant:
     """Three SciPy boxes with an algebraic loop, under the default settings."""
 
-    params: ClassVar = [["cpu"], [200, 1000]]
+    params: ClassVar = [["cpu"], [1000]]
     param_names: ClassVar = ["device", "steps"]
     version = "1"
 

@@ -50,7 +50,7 @@ MISTAKES = {
     r"`params\['rate'\]`.*3 modules.*\(2,\).*Shared": lambda: decay(rate=[1, 2]),
     r"`coupling` must be a function.*Linear": lambda: twt.System(DECAY, [[1]], RATE, np.eye(1)),
     r"`x0`.*keys \['a', 'b'\].*\['a'\]": lambda: twt.System(PAIR, {"a": [[1]]}, None, NONE),
-    r"`operator`.*keys \['a', 'b'\]": lambda: twt.solve(pair(), SHORT, {"a": twt.RK4()}),
+    r"`operator`.*keys \['a', 'b'\]": lambda: twt.solve(pair(), SHORT, {"c": twt.RK4()}),
     r"`coupling\(t, ys\)`.*keys": lambda: twt.solve(pair(lambda t, ys: ys["a"]), SHORT),
     r"Diffusive couples one module type": lambda: twt.solve(pair(NONE), SHORT),
     r"`coupling\(t, ys\)`.*\(2, inputs\).*\(2,\)": lambda: run(coupling=lambda t, ys: ys[:, 0]),

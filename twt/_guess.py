@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ._arrays import as_floats, namespace
 from ._axes import Waveforms
@@ -34,7 +34,7 @@ def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
     return waveforms
 
 
-def extrapolate(previous: Float[Array, "channels samples modules"], points: int) -> Array:
+def extrapolate(previous: Float[Any, "channels samples modules"], points: int) -> Any:
     """Continue the waveforms `previous` to `points` samples from their last.
 
     Newton's backward series is summed up to its smallest term, so the degree is high for smooth

@@ -163,7 +163,9 @@ def test_the_end_of_a_session_stops_a_run_on_another_thread(leftovers, timeout):
         assert isinstance(future.exception(timeout=5), RuntimeError)
 
 
-def test_ctrl_c_within_an_fmu_in_python_leaves_it_whole():
+def test_ctrl_c_within_an_fmu_in_python_leaves_it_whole(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     fmu, params = FMU(fmus.build("Probe", PROBE)), {"pause": 0.01}
     _, state = fmu.run([-1, 0], None, US[:2], params)
     timer = threading.Timer(0.1, signal.raise_signal, [signal.SIGINT])

@@ -55,4 +55,4 @@ def _is_exponential(x: Blocks) -> np.ndarray:
     points = next(iter(x.values())).shape[1]
     ends = [points * eighths // 8 for eighths in range(5, 9)]
     envelope = np.array([peaks({n: block[:, :end] for n, block in x.items()}) for end in ends])
-    return (envelope[1:] > _LEAP * envelope[:-1]).all(0)
+    return np.asarray((envelope[1:] > _LEAP * envelope[:-1]).all(0))

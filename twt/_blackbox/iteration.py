@@ -16,19 +16,19 @@ from .._solvers.norms import defect_and_size
 from .._solvers.picard import Picard
 from .._trees import add, times
 from .growth import GrowthGuard
-from .kernels import KernelModel
 from .layout import Blocks
+from .models import Model
 from .patience import Patience, Progress
-from .secants import SecantModel
 
 # A step is at most this over `rtol` times the defect. Otherwise a loop without a solution, such as
 # y = y + 1, is driven out to where its defect looks small.
 _LONGEST_STEP = 0.01
+# The most that a model of earlier windows may add to a step, and to the converged point that the
+# next guess starts from, in defects. Fitted to noise, it can be close to singular.
+_TRUST, _LAST_STEP = 30, 3
+_NOISE = 10  # times `rtol`: a box's own noise may be a good part of a secant that short
 _NOISE_SAMPLES = 5
-_FEW_PORTS = 8  # with more, a window has too few secants for all the kernels
-_FEW_UNKNOWNS = 100  # whose dense inverse takes less time than a sweep of fast boxes
 
-Model = KernelModel | SecantModel
 _Rows = list[np.ndarray]  # each (channels, values)
 
 
@@ -55,6 +55,7 @@ class WindowIteration:
     ) -> None:
         self._sweep, self._solver, self._guess, self._floors = sweep, solver, guess, floors
         self._rtol, self._atol = cast(float, solver.rtol), solver.atol
+        self._resolution = max(self._rtol, float(np.finfo(float).eps))
         self._row_lengths = [b[0].size + 1 for b in guess.values() for _ in range(len(b))]
 
     def run(
@@ -89,14 +90,13 @@ class WindowIteration:
                 return ended(RESULTS.successful)
 
             progress = progress or Progress(patience, defect)
-            progress.update(defect, scale, met.sum())
+            progress.update(defect, scale, int(met.sum()))
             if progress.is_best:
                 best, channel = x, int((defect / scale).argmax())
             if progress.is_hopeless or len(residuals) > self._solver.max_steps:
                 return ended(RESULTS.diverged if progress.has_grown else RESULTS.max_steps_reached)
 
-            proposal, state = self._step(x, fx, defects[-1], model, state)
-            proposal = self._limited(values[-1], _flat(proposal) - values[-1], defects[-1], scale)
+            proposal, state = self._step(x, fx, scale, model, state)
             if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
                 return ended(RESULTS.diverged)
             x = proposal
@@ -104,8 +104,10 @@ class WindowIteration:
     def _learn(self, model: Model, values: list[Any], defects: list[Any], scale: Any) -> _Rows:
         """Teach `model` a converged window. Returns one more step, for a better next guess."""
         if len(values) > 1:
-            model.learn(np.array(values).T, np.array(defects).T, self._spread(scale))
-        return self._limited(values[-1], model.correction(defects[-1]), defects[-1], scale)
+            noise = _NOISE * self._resolution
+            model.learn(np.array(values).T, np.array(defects).T, self._spread(scale), noise)
+        step = self._limited(model.correction(defects[-1]), _LAST_STEP, defects[-1], scale)
+        return self._unflat(values[-1] + step)
 
     def noise(self, near: Blocks, distance: float) -> np.ndarray:
         """The roughness of each channel of the sweep within `distance` of `near`, both relative."""
@@ -119,27 +121,30 @@ class WindowIteration:
         return np.max(found, axis=0)
 
     def _step(
-        self, x: _Rows, fx: _Rows, defect: np.ndarray, model: Model | None, state: Any
+        self, x: _Rows, fx: _Rows, scale: Any, model: Model | None, state: Any
     ) -> tuple[_Rows, Any]:
-        solver = self._solver
+        solver, value = self._solver, _flat(fx)
+        defect = value - _flat(x)
         if model is not None:
-            fx = self._unflat(_flat(fx) + model.correction(defect))
+            fx = self._unflat(
+                value + self._limited(model.correction(defect), _TRUST, defect, scale)
+            )
         in_numpy = type(solver) in (Anderson, Picard)
-        with (
-            np.errstate(all="ignore"),
-            contextlib.nullcontext() if in_numpy else jax.enable_x64(True),
-        ):
+        precision = contextlib.nullcontext() if in_numpy else jax.enable_x64(True)
+        with np.errstate(all="ignore"), precision:
             # Called on the class, since binding a method of an Equinox module takes 0.1 ms.
             state = type(solver).init(solver, x) if state is None else state
             found = type(solver).step(solver, self._fn, x, fx, state)
-        return [np.asarray(rows) for rows in found.x], found.state
+        step = _flat([np.asarray(rows) for rows in found.x]) - value
+        longest = _LONGEST_STEP / self._resolution
+        return self._unflat(value + self._limited(step, longest, defect, scale)), found.state
 
-    def _limited(self, fx: np.ndarray, step: np.ndarray, defect: np.ndarray, scale: Any) -> _Rows:
-        """`fx + step`, with the step shortened if it is too long for the defect."""
+    def _limited(
+        self, step: np.ndarray, factor: float, defect: np.ndarray, scale: Any
+    ) -> np.ndarray:
+        """`step`, shortened to at most `factor` times the defect."""
         length, size = (abs(np.array([step, defect])) / self._spread(scale)).max(1).tolist()
-        if length * self._rtol > _LONGEST_STEP * size:
-            step = step * (_LONGEST_STEP * size / (length * self._rtol))
-        return self._unflat(fx + step)
+        return step * (factor * size / length) if length > factor * size else step
 
     def _fn(self, x: _Rows) -> _Rows:
         return self._rows(self._sweep(self._blocks(x)))
@@ -165,20 +170,6 @@ class WindowIteration:
     def _spread(self, by_channel: np.ndarray) -> np.ndarray:
         """A value for each channel, repeated for each of its entries in a flat iterate."""
         return by_channel.repeat(self._row_lengths)
-
-
-def new_model(x: Blocks) -> Model:
-    """A model of the Jacobian that knows nothing yet, for iterates like `x`."""
-    positions, start = [], 0
-    for channels, points, modules in (block.shape for block in x.values()):
-        rows = start + np.arange(channels * (points * modules + 1)).reshape(channels, -1)
-        positions.append(
-            rows[:, :-1].reshape(channels, points, -1).swapaxes(1, 2).reshape(-1, points)
-        )
-        start += rows.size
-    ports = np.concatenate(positions)
-    few = len(ports) <= _FEW_PORTS and ports.size <= _FEW_UNKNOWNS
-    return KernelModel(ports) if few else SecantModel(start)
 
 
 def _flat(x: _Rows) -> np.ndarray:

@@ -62,12 +62,12 @@ def _for(executor: concurrent.futures.Executor, call: Callable[[], Any]) -> Call
     if not type(executor).__module__.startswith("distributed."):
         return call
 
-    def call_and_pickle() -> Any:  # local, so that it travels by value and no worker imports twt
+    def run_box() -> Any:  # local, so that it travels by value and no worker imports twt
         answer = call()
         importlib.import_module("cloudpickle").dumps(answer)
         return answer
 
-    return call_and_pickle
+    return run_box
 
 
 def _explain(error: BaseException) -> None:

@@ -31,15 +31,20 @@ class KernelModel:
         found[self._positions] = step.reshape(self._positions.shape) * self._scale[:, None]
         return found
 
-    def learn(self, values: np.ndarray, defects: np.ndarray, scale: np.ndarray) -> None:
-        """Fit one window's `F(x)` and `F(x) − x`, a column for each iterate."""
+    def learn(
+        self, values: np.ndarray, defects: np.ndarray, scale: np.ndarray, noise: float
+    ) -> None:
+        """Fit one window's `F(x)` and `F(x) − x`, a column for each iterate.
+
+        Secants as short as `noise`, relative to `scale`, count for little.
+        """
         (ports, points), count = self._positions.shape, len(self._kernels)
         before, self._scale = self._scale, scale[self._positions[:, 0]]
         changes = (
             np.diff([values - defects, values])[:, self._positions] / self._scale[:, None, None]
         )
         lengths = np.sqrt((changes[0] ** 2).sum((0, 1)))
-        causes, effects = changes / (lengths + (lengths == 0))
+        causes, effects = changes / (lengths + noise)
         features = (self._kernels @ causes[:, None]).reshape(ports * count, -1)
         rescale = (before / self._scale).clip(max=1)
         kept = _KEPT * rescale.repeat(count)[:, None]

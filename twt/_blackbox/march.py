@@ -14,9 +14,10 @@ from .._solvers.anderson import Anderson
 from .bar import Report, progress_bar
 from .diagnosis import diagnose, not_finite
 from .growth import GrowthGuard, is_leap, peaks
-from .iteration import Attempt, Model, WindowIteration, new_model
+from .iteration import Attempt, WindowIteration
 from .jobs import Runner
 from .layout import Blocks, samples
+from .models import Model, new_model
 from .patience import Patience
 from .problem import HostProblem
 from .record import Record

@@ -134,11 +134,12 @@ class Equations(Member):
         self, key: str, group: ModuleGroup, operator: AbstractOperator, inputs: int, grid: Grid
     ) -> None:
         self.key, self.operator, dynamics = key, operator, group.dynamics
-        parts: Any = dynamics, group.x0, group.params
+
+        def typed(part: Any) -> Any:
+            return part if key == SINGLE_TYPE else {key: part}
+
         with jax.enable_x64(True):
-            if key != SINGLE_TYPE:
-                parts = [{key: part} for part in parts]
-            alone = System(*parts, _NoInput(inputs))
+            alone = System(typed(dynamics), typed(group.x0), typed(group.params), _NoInput(inputs))
             check_equations(alone)
             self._system = Problem(alone, grid, operator).keyed_system()
             self.y0 = np.asarray(_first_guess(group, jnp.asarray(grid.t0), inputs))
@@ -182,7 +183,7 @@ def _first_guess(group: ModuleGroup, t: Array, inputs: int) -> Array:
 
 
 @eqx.filter_jit
-def _respond(system: System, operators: Any, ts: Array, us: Any) -> Any:
+def _respond(system: System, operators: Any, ts: Any, us: Any) -> Any:
     sweep = Sweep(system=system, operators=operators, ts=ts)
     ys, x1 = sweep.respond(from_channel_major(sweep.encode(us)))
     ys = sweep.decode(to_channel_major(ys))

@@ -1,6 +1,6 @@
 """When an iteration is given up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,13 @@ class Patience(NamedTuple):
 class Progress:
     """Earlier defects are weighed by the latest sizes, or else mere growth would be progress."""
 
-    def __init__(self, patience: Patience, defect: np.ndarray) -> None:
+    def __init__(self, patience: Patience, defect: Any) -> None:
         self._patience = patience
         self._first = self._last = self._least = self._milestone = defect
         self._converged = self._waited = self._explosions = 0
         self.is_best, self.has_grown = True, False
 
-    def update(self, defect: np.ndarray, scale: np.ndarray, converged: int) -> None:
+    def update(self, defect: Any, scale: Any, converged: int) -> None:
         now, first, last, least, milestone = (
             np.array([defect, self._first, self._last, self._least, self._milestone]) / scale
         ).max(1)

@@ -25,7 +25,7 @@ from .members import Boxes, Equations, Member
 from .transformed import refuse_transformations
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
-_MEMORY = 20  # of Anderson: see docs/performance.md
+_MEMORY = 20  # of Anderson: with 5, a long window takes a quarter more runs
 
 
 class HostProblem:

@@ -22,12 +22,14 @@ class SecantModel:
     def correction(self, defect: np.ndarray) -> np.ndarray:
         return self._left @ (defect @ self._right)
 
-    def learn(self, values: _Columns, defects: _Columns, scale: np.ndarray) -> None:
-        """Fit one window's `F(x)` and `F(x) − x`, in the norm that divides by `scale`."""
+    def learn(self, values: _Columns, defects: _Columns, scale: np.ndarray, noise: float) -> None:
+        """Fit one window's `F(x)` and `F(x) − x`, in the norm that divides by `scale`.
+
+        Secants as short as `noise` in that norm count for little.
+        """
         scale = scale[:, None]
         changes = np.diff(defects) / scale
-        lengths = np.linalg.norm(changes, axis=0)
-        lengths[lengths == 0] = 1
+        lengths = np.linalg.norm(changes, axis=0) + noise
         basis, singular, mix = np.linalg.svd(changes / lengths, full_matrices=False)
         kept = singular > _INDEPENDENT
         basis, images = basis[:, kept], -np.diff(values) / lengths @ mix[kept].T / singular[kept]

@@ -118,7 +118,7 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
             if wire.source not in outputs:
                 raise _unknown(wire.source, "output", outputs, inputs)
             needed, found = _unit(members, target), _unit(members, wire.source)
-            check_units(target, needed, found, wire if isinstance(given, Wire) else given)
+            check_units(target, needed, found, wire if isinstance(given, Wire) else wire.source)
             sources.append(outputs[wire.source])
         elif callable(wire.source):
             sources.append(len(outputs) + len(drives))

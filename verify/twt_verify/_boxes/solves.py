@@ -75,7 +75,7 @@ def _after_a_few_sweeps(context: CheckContext) -> Waveforms:
     for _ in range(_SWEEPS):
         for key, us in host.inputs(ys).items():
             member = host.members[key]
-            for module in np.flatnonzero(np.isfinite(us).all((1, 2))):
+            for module in np.flatnonzero(np.isfinite(us).all((1, 2))).tolist():
                 try:
                     y, _ = run_module(
                         context,
