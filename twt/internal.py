@@ -17,6 +17,7 @@ from ._solvers.base import AbstractSolver, Proposal
 from ._solvers.linear import NoDerivativeError
 from ._spectrum.sweep_jacobian import SweepJacobian
 from ._sweep import Sweep
+from ._wiring.coupling import with_drives
 from .fmi._alone import fmu_alone
 from .learn._training.train import measure_held_out
 from .systems._surrogates import SHIPPED
@@ -39,5 +40,6 @@ __all__ = [
     "check_count",
     "fmu_alone",
     "measure_held_out",
+    "with_drives",
     "write_atomically",
 ]

@@ -1,5 +1,6 @@
 """Verifying without an equation: faults are named, healthy boxes pass, and the error is right."""
 
+import dataclasses
 import itertools
 import json
 import math
@@ -13,7 +14,7 @@ from simulators import lag, stepper
 import twt
 import twt_verify
 from benchmarks import plant
-from box_specimens import BOX_SPECIMENS, adaptive
+from box_specimens import BOX_SPECIMENS, BoxSpecimen, Part, adaptive
 from faults import root
 from faults.boxes import BOX_FAULTS
 from twt_verify._checks.boxes import WITHOUT_EQUATION
@@ -249,3 +250,86 @@ def test_jax_modules_with_feedthrough():
     true = np.linalg.norm(solution["lag.y"] - exact) / np.linalg.norm(exact - exact.mean())
     assert report.passed, report
     assert findings(report)["error_budget"].value == pytest.approx(true, rel=0.05)
+
+
+def _driven(run, source, x0=0.0, grid=None, **declared):
+    box = twt.BlackBox(run, "linear", **PORTS, **declared)
+    return twt_verify.Case(
+        twt.connect({"a": box}, {"a.u": source}, {"a": x0}), grid or twt.Grid(2.0, 40)
+    )
+
+
+@pytest.mark.parametrize(("on", "off"), [(1.014, 1.136), (1.036, 1.164), (1.02, 9.0), (1.01, 1.03)])
+def test_the_error_of_edges_between_samples(on, off):
+    """Every halving of the step puts the first two pulses' edges equally wrong."""
+    case = _driven(lag, lambda t: float(on <= t < off))
+    solution = twt.solve(case.system, case.grid)
+    exact = sum(s * -np.expm1(np.minimum(t - solution.ts, 0)) for s, t in ((1, on), (-1, off)))
+    true = np.linalg.norm(solution["a.y"] - exact) / np.linalg.norm(exact - exact.mean())
+    estimate = run(CheckContext(case, seed=0), CHECKS["error_budget"])
+    assert estimate.value == pytest.approx(true, rel=0.2)
+
+
+def test_a_variation_that_the_solvers_tolerance_hides():
+    box = twt.BlackBox(lag, "linear", y0=350, **PORTS)
+    control = _stateless(lambda e: 350 + 20 * e)
+    wires = {
+        "a.u": "c.y",
+        "c.u": twt.Wire("a.y", -1),
+        "c.demand": lambda t: 350 + 1e-4 * math.sin(t),
+    }
+    system = twt.connect({"a": box, "c": control}, wires, {"a": 350.0})
+    case = twt_verify.Case(system, twt.Grid(8.0, 400), tolerance=0.01)
+    finding = root(case)
+    assert (finding.cause, "`rtol`" in finding.message) == ("precision", True)
+    assert root(dataclasses.replace(case, solver=twt.Anderson(rtol=1e-11))) is None
+
+
+@pytest.mark.parametrize("method", ["RK45", "RK23", "LSODA", "BDF"])
+@pytest.mark.parametrize("offset", [0.0, 350.0])
+def test_an_adaptive_step_across_a_change_is_no_leak(method, offset):
+    box = adaptive(lambda t, x, u, p: u - x, method, rtol=1e-4)
+    case = _driven(box, lambda t: offset + 9 * math.sin(t), [offset], twt.Grid(8.0, 160))
+    assert run(CheckContext(case, seed=0), CHECKS["causality"]).status == "pass"
+
+
+@pytest.mark.parametrize(
+    "fault", ["overwritten_x0", "state_left_out_of_x1", "noise_in_the_output", "late_input"]
+)
+def test_a_fault_in_a_system_that_rests_until_late(fault):
+    cause, _, make = BOX_FAULTS[fault]
+    at_rest = Part(lambda t, x, u, p: [x[1], u[0] - x[0] - x[1]], [0.0, 0.0])
+    late = Part(lambda t, x, u, p: [max(0, t - 6) - x[0] - u[0]], [0.0])
+    specimen = BoxSpecimen(at_rest, late, 8.0, 160)
+    assert root(specimen.case(make(specimen))).cause == cause
+
+
+def _pi(read):
+    def run(ts, x0, us, params):
+        integral = x0 + np.cumsum(np.append(0, np.diff(ts) * read(us[:, 0])))
+        return 30 * us + integral[:, None], integral[-1]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("box", "cause"),
+    [
+        (_pi(lambda u: u[:-1]), "convention"),
+        (_pi(lambda u: u[1:]), "convention"),
+        (lambda ts, x0, us, p: (np.vstack([us[:1], us[:-1]]), x0), "delay"),
+        (_pi(lambda u: (u[:-1] + u[1:]) / 2), None),
+    ],
+)
+def test_timing_beside_feedthrough(box, cause):
+    assert getattr(root(_driven(box, math.sin, feedthrough=True)), "cause", None) == cause
+
+
+def test_noise_in_the_state_alone():
+    rng = np.random.default_rng(0)
+
+    def run(*arguments):
+        ys, x1 = lag(*arguments)
+        return ys, x1 + 1e-4 * rng.standard_normal()
+
+    assert root(_driven(run, math.sin)).cause == "nondeterminism"

@@ -43,8 +43,12 @@ def _jump_samples(problem: HostProblem) -> list[int]:
     """Where a window must end, since one sample cannot hold both sides of a jump."""
     if not problem.resumable or problem.window_is_fixed:  # a replay passes through every sample
         return []
-    reads_ends = [key for key, member in problem.members.items() if member.convention != "start"]
-    times = np.concatenate([[], *map(problem.coupling.jumps, reads_ends)])
-    positions = (times - problem.grid.t0) / problem.grid.dt
-    on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
-    return sorted({int(sample) for sample in on_grid if 0 < sample <= problem.grid.steps})
+    found = set()
+    for key, member in problem.members.items():
+        if member.convention != "start" and (times := problem.coupling.jumps(key)).size:
+            positions = (times - problem.grid.t0) / problem.grid.dt
+            on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
+            # No window follows the last sample, to show what feedthrough gives after a jump there.
+            last = problem.grid.steps - member.feedthrough
+            found |= {int(sample) for sample in on_grid if 0 < sample <= last}
+    return sorted(found)

@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 from .._grid import Grid
 from .._host_call import call_on_host
 from .._ports import AbstractWiring
+from .._system import System
+from .._trees import replaced
 from .signal import Signal, check_covers, value_at
 
 
@@ -81,3 +83,10 @@ def _sample(function: Callable[[float], Any], name: str, ts: np.ndarray) -> np.n
             )
         values.append(value)
     return np.array(values, ts.dtype).reshape(ts.shape)
+
+
+def with_drives(system: System, signals: dict[str, Signal]) -> System:
+    """A connected system with other sources, by the input that they feed."""
+    wiring: Any = system.coupling
+    drives = tuple(map(signals.get, wiring.driven, wiring.drives))
+    return replaced(system, coupling=replaced(wiring, drives=drives))

@@ -41,8 +41,8 @@ CAUSES = {
         remedy="Start from all of `x0`, and return the whole state at ts[-1] as `x1`.",
     ),
     "precision": Cause(
-        meaning="The operator loses digits inside, so that the residual stalls.",
-        remedy="Compute in the dtype of `x0` without rounding, or raise the solver's `rtol`.",
+        meaning="The operator loses digits inside, or the solver's `rtol` is too loose.",
+        remedy="Compute in the dtype of `x0` without rounding, or change the solver's `rtol`.",
     ),
     "nondeterminism": Cause(
         meaning="The operator answers the same input differently.",

@@ -59,7 +59,7 @@ def estimate(context: CheckContext) -> Estimate:
             return found._replace(failure=why)
         levels.append(finer.ys)
         if len(levels) >= 3:
-            found = _extrapolate(context, levels)
+            found = _extrapolate(context, levels, rtol or context.rtol)
             if all(port.settled for port in found.ports):
                 break
     assert found is not None
@@ -70,31 +70,34 @@ def _reference_rtol(context: CheckContext, ys: Waveforms) -> float | None:
     """The solver's tolerance is relative to an output's size, and the case's to its variation."""
     if not context.modules.has_boxes:
         return None
-    shares = [ratio(_variation(y, context.rtol), channel_norm(y)) for y in ys.values()]
+    shares = [ratio(_variation(y, 0.0), channel_norm(y)) for y in ys.values()]
     least = min(np.min(each, where=each > 0, initial=1) for each in shares)
     needed = min(context.rtol, _NEGLIGIBLE * context.case.tolerance * least)
     return min(context.rtol, max(_TIGHTEST, _TIGHTER * float(needed)))
 
 
-def _variation(y: np.ndarray, rtol: float) -> np.ndarray:
-    """The 2-norm about the mean, or the size of an output that is constant to the solver."""
+def _variation(y: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    """The 2-norm about the mean, or the size of an output that varies by no more than `noise`."""
     varying, size = channel_norm(y - y.mean(1, keepdims=True)), channel_norm(y)
-    return np.where(varying > rtol * size, varying, size)
+    return np.where(varying > noise * size, varying, size)
 
 
-def _extrapolate(context: CheckContext, levels: list[Waveforms]) -> Estimate:
+def _extrapolate(context: CheckContext, levels: list[Waveforms], rtol: float) -> Estimate:
     tolerance, ports, reference = context.case.tolerance, [], {}
     largest = max(channel_norm(y).max() for y in levels[-1].values())
     for key in levels[0]:
         ys = np.stack([level[key] for level in levels])
-        scale = _variation(ys[-1], context.rtol)
+        # Below the case's `rtol`, a variation is real only if the two finest solves agree on it.
+        agreed = channel_norm(ys[-1] - ys[-2]) < _variation(ys[-1], 0.0) / _CLEAR
+        noise = np.where(agreed, min(context.rtol, rtol / _TIGHTER), context.rtol)
+        scale = _variation(ys[-1], noise)
         changes = np.stack([ratio(channel_norm(change), scale) for change in np.diff(ys, axis=0)])
         orders = np.log2(ratio(changes[-2], changes[-1]).clip(1e-9))
         converging = orders >= _LOWEST_ORDER
         gain = converging / (2 ** orders.clip(_LOWEST_ORDER, _HIGHEST_ORDER) - 1)
         reference[key] = ys[-1] + gain * (ys[-1] - ys[-2])
         miss = ys[0] - reference[key]
-        errors = ratio(channel_norm(miss), _variation(reference[key], context.rtol))
+        errors = ratio(channel_norm(miss), _variation(reference[key], noise))
         for n, (error, order) in enumerate(zip(errors.tolist(), orders.tolist(), strict=True)):
             if not converging[n] and channel_norm(ys[-1])[n] < _ROUND_OFF * largest:
                 error, changes[:, n] = 0.0, 0
@@ -113,3 +116,14 @@ def _extrapolate(context: CheckContext, levels: list[Waveforms]) -> Estimate:
             ports.append(port)
     ports.sort(key=lambda port: -port.error)
     return Estimate(ports=ports, reference=reference, failure="")
+
+
+def share_of_iteration(context: CheckContext, port: PortError) -> float:
+    """How much of that output's error goes with a tighter `rtol`, on the same grid."""
+    base, rtol = solved(context).ys, _reference_rtol(context, solved(context).ys)
+    if rtol is None or (tighter := solve(context, 1, rtol)).failure:
+        return 0.0
+    y, exact = base[port.key], estimate(context).reference[port.key]
+    return float(
+        ratio(channel_norm(y - tighter.ys[port.key]), channel_norm(y - exact))[port.output]
+    )

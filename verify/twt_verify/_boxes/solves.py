@@ -10,12 +10,12 @@ from twt.internal import HostProblem, March
 
 from .._context import CheckContext, cached
 from .runs import copied, run_module
+from .sources import with_true_integrals
 
 Waveforms = dict[str, np.ndarray]
 
-_SWEEPS = 2  # that stand in for a solve which fails at once: every module then has a moving input
-_FALLBACK_STEPS = 32
-_ENOUGH_SAMPLES = 16  # of a solve that failed, to probe the modules with
+# Plain sweeps stand in for a solve that fails, up to some steps past the failure.
+_SWEEPS, _STEPS_PAST = 2, 64
 
 
 class Solved(NamedTuple):
@@ -31,19 +31,20 @@ def solve(context: CheckContext, refinement: int = 1, rtol: float | None = None)
     solver: Any = context.solver if rtol is None else dataclasses.replace(context.solver, rtol=rtol)
     options: dict[str, Any] = {"solver": solver, "window": case.window}
     history = refinement == 1
+    system = case.system if history else with_true_integrals(context, case.system, refinement)
     if modules.has_boxes:
         members = context.host.members
         x0 = {
             k: each.as_given([copied(context, k, x) for x in each.x0])
             for k, each in members.items()
         }
-        system = dataclasses.replace(case.system, x0=modules.as_given(x0))
+        system = dataclasses.replace(system, x0=modules.as_given(x0))
         problem = HostProblem(system, grid, case.operator, **options)
         march = March(problem, history=history, stride=refinement)
         found, failure = march.solve(throw=False, progress=False), march.failure
     else:
         options |= {"throw": False, "history": history, "save_every": refinement}
-        found = twt.solve(case.system, grid, case.operator, **options)
+        found = twt.solve(system, grid, case.operator, **options)
         failure = twt.RESULTS[found.result]
     ys = {key: np.asarray(y, float) for key, y in modules.by_type(found.ys).items()}
     return Solved(solution=found, ys=ys, failure=failure)
@@ -56,22 +57,25 @@ def solved(context: CheckContext) -> Solved:
 
 @cached
 def typical_inputs(context: CheckContext) -> Waveforms:
-    """Each module's inputs from the grid's start: those of the solve, as far as it came."""
+    """Each module's inputs from the grid's start: those of the solve, or like them if it fails."""
+    host = context.host
     try:
+        if not solved(context).failure:
+            return host.inputs(solved(context).ys)
         ys = solved(context).ys
     except Exception as error:
         partial = getattr(error, "partial", None)
         ys = {} if partial is None else context.modules.by_type(partial.ys)
-    finite = [np.isfinite(y).all((0, 2)).cumprod().sum() for y in ys.values()]
-    if (samples := min(finite, default=0)) >= min(_ENOUGH_SAMPLES, len(context.host.ts)):
-        return context.host.inputs({key: y[:, :samples] for key, y in ys.items()})
-    return _after_a_few_sweeps(context)
+    reached = min((np.isfinite(y).all((0, 2)).cumprod().sum() for y in ys.values()), default=0)
+    # What made the solve fail may be the first motion, so the probes must see beyond it.
+    held = np.minimum(np.arange(min(len(host.ts), reached + _STEPS_PAST)), max(reached - 1, 0))
+    start = ys if reached else {key: each.y0[:, None] for key, each in host.members.items()}
+    return _after_a_few_sweeps(context, {key: y[:, held] for key, y in start.items()})
 
 
-def _after_a_few_sweeps(context: CheckContext) -> Waveforms:
+def _after_a_few_sweeps(context: CheckContext, ys: Waveforms) -> Waveforms:
     host = context.host
-    ts = host.ts[: _FALLBACK_STEPS + 1]
-    ys = {key: each.y0[:, None].repeat(len(ts), 1) for key, each in host.members.items()}
+    ts = host.ts[: next(iter(ys.values())).shape[1]]
     for _ in range(_SWEEPS):
         for key, us in host.inputs(ys).items():
             member = host.members[key]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._context import CheckContext, cached
 from .._finding import Skip
-from .._norms import ratio
+from .._norms import channel_scale, ratio
 from .probe import Probe, relative
 
 _OWN_ERRORS = 30  # by which an adaptive integrator's global error may exceed its local one
@@ -53,6 +53,7 @@ def _cuts(probe: Probe) -> list[int]:
 def restarts_its_clock(context: CheckContext, key: str, module: int) -> bool:
     """Whether what a new window loses is the time, which unlike a state owes nothing to inputs."""
     probe = Probe(context=context, key=key, module=module)
+    whole_range = channel_scale(np.ptp(probe.run(probe.us), axis=0)[None])
     start = probe.us[: probe.steps // 2 + 1]
     early, late = probe.run(start), probe.run(start, delay=probe.steps // 2 - 0.3)
     if relative(late - early, early).max() > _SAME * splitting(context, key, module).difference:
@@ -63,16 +64,21 @@ def restarts_its_clock(context: CheckContext, key: str, module: int) -> bool:
         us = probe.us[: cut + 3] + nudge
         whole = probe.run_from(probe.x0, 0, us)[0][cut:]
         resumed, _ = probe.run_from(probe.run_from(probe.x0, 0, us[: cut + 1])[1], cut, us[cut:])
-        return np.stack([whole, resumed - whole]) / np.ptp(early, axis=0).clip(1e-300)
+        return np.stack([whole, resumed - whole]) / whole_range
 
     splits = {cut: split_at(cut) for cut in _cuts(probe)}
     cut = max(splits, key=lambda cut: np.abs(splits[cut][1]).max())
     samples, us = np.arange(cut + 3)[: len(probe.us), None], probe.us[: cut + 3]
-    nudge = _NUDGE * probe.swing(us.mean(0), probe.moving_channels())
+    # Unequal, or a set point and a measurement would cancel.
+    shares = context.rng().uniform(0.3, 1, us.shape[1]) * 0.4 ** (np.arange(us.shape[1]) % 2)
+    nudge = _NUDGE * shares * probe.swing(us.mean(0), probe.moving_channels())
     halves = samples < cut // 2, (samples >= cut // 2) & (samples < cut)
     (y1, lost1), (y2, lost2) = (split_at(cut, nudge * half) - splits[cut] for half in halves)
     size = np.linalg.norm
-    if size(lost1) + size(lost2) <= _INDEPENDENT * _NUDGE * size(splits[cut][1]):
+    if not nudge.any() or not splits[cut][1].any():
+        return bool(splits[cut][1].any())
+    moved = size(y1) + size(y2)  # which is less than the nudge in a module that hardly responds
+    if size(lost1) + size(lost2) < _INDEPENDENT * min(moved, _NUDGE) * size(splits[cut][1]):
         return True
     # The time may also multiply the state. So balance the nudges until they cancel in the outputs:
     # what is left lies in the unseen states, and a new window either keeps its effect or loses it.

@@ -20,6 +20,7 @@ CLEARLY = 0.3  # an explanation is taken if it leaves this share of the declared
 SWING = 0.25  # of an input's range: large, so that an adaptive integrator notices it
 _STEPS, _FEWEST_STEPS = 10, 6
 _RESOLVED = 1e-10  # of an output's size: a smaller response is lost in round-off
+_JITTER = 1e-5  # of the response
 _PLAINLY_RIGHT = 0.02  # of the response; half a step changes it by a tenth
 
 
@@ -64,14 +65,13 @@ class StepResponse:
 
 
 def step_responses(probe: Probe, steps: int) -> dict[int, StepResponse]:
-    """By channel, about the first of a few typical inputs at which the module responds to it."""
-    found = {}
+    """By channel, about the one of a few typical inputs at which the module responds most."""
+    found, bases = {}, (probe.us[0], probe.us.mean(0), probe.us[probe.steps // 2], probe.us[-1])
     for channel in probe.moving_channels():
-        for base in (probe.us[0], probe.us.mean(0), probe.us[probe.steps // 2]):
-            response = StepResponse(probe, base, channel, steps)
-            if response(np.ones_like).any():
-                found[channel] = response
-                break
+        responses = [StepResponse(probe, base, channel, steps) for base in bases]
+        ends = np.abs([response(np.ones_like)[-1] for response in responses])
+        if ends.any():
+            found[channel] = responses[(ends / channel_scale(ends)).sum(1).argmax()]
     if not found:
         raise Skip("No input both varies and has an effect on the outputs.")
     return found
@@ -92,14 +92,22 @@ def _best_reading(response: StepResponse, declared: Reading, cut: int, size: flo
         return np.full_like(s, size)
 
     raw = response(lambda s: size * (s >= cut))
+    if not raw.any():  # as in a saturation that it has reached meanwhile
+        return declared
     # The integrator's own error shows under a constant change, which every convention reads alike.
-    own = response(constant) - response(constant, FINER)
+    own = (at_once := response(constant)) - response(constant, FINER)
     seen, scale = raw - np.pad(own, ((cut, 0), (0, 0)))[: len(raw)], channel_scale(raw)
 
     def misfit(reading: Reading) -> float:
         return float(np.linalg.norm((seen - response(_as_read(reading, cut, size), FINER)) / scale))
 
-    if not (own_misfit := misfit(declared)) > _PLAINLY_RIGHT * np.linalg.norm(raw / scale):
+    # Feedthrough is the same under every convention, and can dwarf what tells them apart.
+    direct = at_once[0] * response.probe.member.feedthrough
+    if direct.any() and not raw[cut, direct != 0].any():
+        late = int(np.argmax(np.append(raw[cut:, direct != 0].any(1), True)))
+        return declared._replace(late=late)
+    gradual = np.linalg.norm((raw[cut:] - direct) / scale)
+    if not (own_misfit := misfit(declared)) > _PLAINLY_RIGHT * gradual + _JITTER:
         return declared
     misfits = {reading: misfit(reading) for reading in _READINGS}
     least = min(misfits.values())

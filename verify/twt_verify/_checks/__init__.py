@@ -60,7 +60,7 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
         "resolution",
     ),
     learned.isolated_error: ("accuracy",),
-    accuracy.error_budget: ("order", "representation", "accuracy"),
+    accuracy.error_budget: ("order", "representation", "accuracy", "resolution", "precision"),
     windows.windows_agree: ("handover",),
     accuracy.matches_monolithic: ("dynamics",),
     # Can its gradients be trusted?

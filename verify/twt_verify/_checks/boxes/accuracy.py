@@ -4,32 +4,38 @@ import math
 
 import numpy as np
 
-from ..._boxes.refinement import ORDER_SLACK, PortError, declared_order, estimate
+from ..._boxes.refinement import (
+    ORDER_SLACK,
+    PortError,
+    declared_order,
+    estimate,
+    share_of_iteration,
+)
 from ..._boxes.solves import solved
+from ..._boxes.sources import abrupt_steps, between_samples
 from ..._context import CheckContext
 from ..._finding import Measurement, Skip
 from ..._norms import percent, ratio
 from ..accuracy import excerpt
 from ..convergence import cause_of, sampled_history
 
-_PER_STEP, _MOST_SAMPLES = 64, 200_000  # at which a source is evaluated
+_MOSTLY = 0.5  # of the error, for one source of it to be named
 _UNSEEN = 0.25  # of a source's range, beyond both samples; a resolved peak is far less
 
+_LOOSE = "A box's own tolerance may be too loose, or the step far too long. "
 _OWN_ERROR = "This is the error of the coupling; a box's own inner error cannot be seen."
 
 
 def forcing(context: CheckContext) -> Measurement:
-    grid, found = context.grid, []
-    per_step = max(2, min(_PER_STEP, _MOST_SAMPLES // grid.steps))
-    ts = np.linspace(grid.t0, grid.t1, per_step * grid.steps + 1)
-    for name, values in context.host.coupling.drives(ts).items():
-        ends = np.stack([values[:-1:per_step], values[per_step::per_step]])[..., None]
-        between = values[:-1].reshape(grid.steps, per_step)
-        unseen = np.abs(between - between.clip(ends.min(0), ends.max(0)))
+    grid, found, sampled = context.grid, [], context.host.coupling.drives(context.host.ts)
+    for name, values in between_samples(context).items():
+        ends = np.stack([sampled[name][:-1], sampled[name][1:]])[..., None]
+        unseen = np.abs(values - values.clip(ends.min(0), ends.max(0)))
         area = ratio(unseen.sum(), np.abs(values - values.mean()).sum())
         height = float(ratio(unseen.max(), np.ptp(values)) * (area > context.case.tolerance))
+        time = grid.t0 + grid.dt * (unseen.argmax() + 0.5) / values.shape[1]
         message = (
-            f"The grid misses the source of {name!r}: near t = {ts[unseen.argmax()]:.4g} it swings "
+            f"The grid misses the source of {name!r}: near t = {time:.4g} it swings "
             f"{percent(height)} of its range beyond the samples on either side."
         )
         found.append(Measurement(height, _UNSEEN, message))
@@ -45,13 +51,15 @@ def _name(context: CheckContext, port: PortError) -> str:
 
 def order(context: CheckContext) -> Measurement:
     worst, declared = estimate(context).ports[0], declared_order(context)
+    if abrupt_steps(context):
+        raise Skip("A source jumps or pulses between samples, so the error has no steady order.")
     if math.isnan(worst.order) or not all(worst.changes):
         raise Skip("A shorter step changes next to nothing.")
     # Kinks and jumps lower the order of a sound system too, so it matters only if the error does.
     limit = declared - ORDER_SLACK if worst.error > context.case.tolerance else -math.inf
     message = (
         f"As the step shrinks, {_name(context, worst)} converges at order {worst.order:.2g}, where "
-        f"the modules declare {declared}."
+        f"the modules declare {declared}. {_LOOSE}".strip()
     )
     steps = context.grid.dt / 2 ** np.arange(len(worst.changes))
     data = {"steps": steps, "errors": worst.changes, "declared": declared, "halving": True}
@@ -91,18 +99,34 @@ def error_budget(context: CheckContext) -> Measurement:
         "ports": {context.host.members[p.key].port(p.output): p.error for p in found.ports},
         "trajectories": excerpt(context.host.ts, base.ys, found.reference),
     }
+    cause, advice = _cause(context, worst) if worst.error > tolerance else (None, "")
     return Measurement(
         worst.error,
         tolerance,
-        f"The solve is off by {percent(worst.error)} of the variation of {where}."
-        f"{_steps_needed(context, worst)} {remark}".strip(),
+        f"The solve is off by {percent(worst.error)} of the variation of {where}. "
+        f"{advice}{remark}".strip(),
+        cause=cause,
         note=f"It is largest in {where}. {remark}".strip(),
         data=data,
     )
 
 
-def _steps_needed(context: CheckContext, port: PortError) -> str:
+def _cause(context: CheckContext, port: PortError) -> tuple[str, str]:
+    """The cause of an error above the tolerance, and a sentence on it."""
+    if share_of_iteration(context, port) > _MOSTLY:
+        return "precision", (
+            f"Most of that is left by the solver's `rtol` of {context.rtol:g}, which is relative "
+            "to the output's size. Lower it, as in solver=twt.Anderson(rtol=1e-9). "
+        )
+    for name, abrupt in abrupt_steps(context).items():
+        time = context.host.ts[abrupt.argmax()]
+        return "resolution", (
+            f"The source of {name!r} jumps or pulses between samples, first after t = {time:.4g}. "
+        )
     if not port.settled or math.isnan(port.order):
-        return ""
+        return "order", _LOOSE
     factor = (port.error / context.case.tolerance) ** (1 / min(port.order, declared_order(context)))
-    return f" More than {math.ceil(factor * context.grid.steps):,} steps would meet the tolerance."
+    return (
+        "order",
+        f"About {math.ceil(factor * context.grid.steps):,} steps would just meet the tolerance. ",
+    )

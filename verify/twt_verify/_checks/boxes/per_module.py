@@ -9,7 +9,7 @@ from ..._context import CheckContext
 from ..._finding import Measurement, Skip
 from ..per_type import severity
 
-_MOST_MODULES = 8  # of one type
+_MOST_NAMES = 8
 
 
 def for_each_module(
@@ -33,7 +33,7 @@ def for_each_module(
             raise reason
         name, *others = sorted(found, key=lambda name: severity(found[name]), reverse=True)
         worst, failing = found[name], [other for other in others if not found[other].passed]
-        also = f" It also fails for module {', '.join(failing[:_MOST_MODULES])}." * bool(failing)
+        also = f" It also fails for module {', '.join(failing[:_MOST_NAMES])}." * bool(failing)
         return dataclasses.replace(
             worst,
             message=f"Module {name}: {worst.message}{also}",
@@ -45,8 +45,8 @@ def for_each_module(
 
 def _probes(context: CheckContext) -> list[Probe]:
     return [
-        Probe(context=context, key=key, module=int(module))
+        Probe(context=context, key=key, module=module)
         for key, member in context.host.members.items()
         if member.is_opaque
-        for module in sorted(context.rng().permutation(len(member.x0))[:_MOST_MODULES])
+        for module in range(len(member.x0))
     ]

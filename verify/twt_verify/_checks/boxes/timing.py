@@ -20,6 +20,7 @@ from ..timing import READS, shifted
 from .per_module import for_each_module
 
 _INSTANT = 1e-6  # of a step: no state follows its input in so short a time
+_SHRINKING = 100  # between the two steps that are compared
 _UNDIMINISHED = 0.5  # the share of a response that survives a shorter step, if it is direct
 _NOTICEABLE = 1e-8  # of an output's size
 _EXACT_SHIFT = 0.15  # of the misfit, left by a misplaced index; an integrator's lag leaves more
@@ -45,12 +46,9 @@ def feedthrough(probe: Probe) -> Measurement:
             change = np.abs(probe.run(risen, step)[-1] - before)
             return np.where(change > _NOTICEABLE * np.abs(before), change, 0)
 
-        first = response(1)
-        kept = ratio(response(1 / FINER), first) * (first > 0)
-        if not kept.max() > _UNDIMINISHED:
-            continue
         with contextlib.suppress(Exception):  # a box may refuse so short a step
-            kept = np.minimum(kept, ratio(response(shortest), first))
+            longer = response(min(1, _SHRINKING * shortest))
+            kept = ratio(response(shortest), longer) * (longer > 0)
             if kept.max() > _UNDIMINISHED:
                 message = (
                     f"Its output {probe.member.outputs[kept.argmax()]!r} follows the input "
@@ -109,16 +107,23 @@ def input_timing(probe: Probe) -> Measurement:
 def _leak(response: StepResponse) -> float:
     """The response before a change, as a share of that just after it."""
     cut = response.steps // 2
-    early = slice(cut - _SPLINE_REACH * (response.probe.member.convention == "cubic"))
-    coarse = np.abs(response(lambda s: s >= cut))
-    leaks = coarse[early].max(0, initial=0)
-    shares = ratio(leaks, np.maximum(leaks, coarse[cut : cut + 3].max(0)))
+    reach = _SPLINE_REACH * (response.probe.member.convention == "cubic")
+
+    def last_before(cut: int, finer: int = 1) -> np.ndarray:
+        return response(lambda s: s >= cut, finer)[cut - reach - 1]
+
+    coarse = response(lambda s: s >= cut)
+    leaks = coarse[cut - reach - 1]
+    shares = ratio(np.abs(leaks), np.abs(coarse[: cut + 3]).max(0))
     if not shares.max() > _LEAK:
         return shares.max()
-    # An adaptive step that spans the change leaks too: within its tolerance, at any spacing.
-    by_index = np.abs(response(lambda s: s >= cut, FINER))[early].max(0) < CLEARLY * leaks
-    large = leaks > _LOOSEST_TOLERANCE * channel_scale(response.unchanged(1) + coarse)
-    return np.max(shares * (by_index | large))
+    # An adaptive step that spans the change leaks too, but by chance: it differs from one time of
+    # the change to the next, does not come nearer with finer samples, and stays within a tolerance.
+    steady = [np.abs(last_before(cut + n) - leaks) < CLEARLY * np.abs(leaks) for n in (-1, 1, 2)]
+    by_index = [np.abs(last_before(cut + n, FINER)) < CLEARLY * np.abs(leaks) for n in (0, 1)]
+    size = channel_scale(response.unchanged(1) + coarse)
+    from_afar = np.abs(coarse[: cut // 4 + 1]).max(0) > _LOOSEST_TOLERANCE * size
+    return np.max(shares * np.all(steady, 0) * (np.all(by_index, 0) | from_afar))
 
 
 @for_each_module

@@ -1,10 +1,12 @@
 """Whether a module takes its step, its clock and its state from its arguments."""
 
+import contextlib
+
 import numpy as np
 
 from ..._boxes.probe import Probe
 from ..._boxes.splitting import restarts_its_clock, splitting
-from ..._boxes.timing import CLEARLY, SWING, short_steps
+from ..._boxes.timing import CLEARLY, SWING, misread_inputs, short_steps
 from ..._finding import Measurement, Skip
 from ..._norms import channel_scale, percent, ratio
 from .per_module import for_each_module
@@ -38,10 +40,19 @@ def step_size(probe: Probe) -> Measurement:
     return Measurement(apart, _FAR_APART, message)
 
 
+def _reads_late(probe: Probe) -> bool:
+    with contextlib.suppress(Skip):
+        misread = misread_inputs(probe.context, probe.key, probe.module)
+        return any(reading.late for reading in misread.values())
+    return False
+
+
 def _split(probe: Probe) -> tuple[Measurement, bool]:
     """How far windows differ from one run, and whether a clock that restarts is the reason."""
     arguments = probe.context, probe.key, probe.module
     found, limit = splitting(*arguments), min(_SPLIT_LIMIT, probe.context.case.tolerance)
+    if found.difference > limit and _reads_late(probe):
+        raise Skip("An input is late, which makes each window start wrongly.")
     message = (
         f"Run in windows, its output {found.output!r} differs from a single run by "
         f"{percent(found.difference)} of its range"
