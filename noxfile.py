@@ -70,10 +70,17 @@ def tests(session: nox.Session) -> None:
 @nox.session
 def verify(session: nox.Session) -> None:
     """Run the property tests, the seeded faults and the paper's claims."""
-    install(session, "test")
+    install(session, "test", "battery")
     pytest(session, "verify")
     if not session.posargs:
         pytest(session, "tests", "verify", "-m", "optimised")
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """Run the tests that bare `nox` has no time for, such as each fault on all its systems."""
+    install(session, "test", "battery")
+    pytest(session, "tests", "verify", "-m", "slow")
 
 
 @nox.session(venv_backend="uv")
@@ -107,7 +114,7 @@ def types(session: nox.Session) -> None:
 def coverage(session: nox.Session) -> None:
     """Run all tests, and require 90% branch coverage."""
     install(session, "test")
-    pytest(session, "--cov", "--cov-fail-under=90")
+    pytest(session, "-m", "not browser", "--cov", "--cov-fail-under=90")
 
 
 @nox.session

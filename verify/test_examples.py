@@ -24,7 +24,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
         ("model.py", ["order", "finite_differences", "unrolled_gradient"], ["coverage"]),
         ("scipy_operator.py", ["convention", "field", "order", "margin"], ["finite_differences"]),
         ("own_network.py", ["coverage", "isolated_error", "composability"], ["field"]),
-        ("learned_and_exact.py", ["trained_equation", "coverage", "field", "error_budget"], []),
+        pytest.param(
+            "learned_and_exact.py",
+            ["trained_equation", "coverage", "field", "error_budget"],
+            [],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_example(example, passing, skipped, tmp_path):

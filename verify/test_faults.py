@@ -8,6 +8,13 @@ from faults import FAULTS, root
 from twt_verify._causes import CAUSES
 
 SEEDED = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
+# Each fault on its first system, so that they share compiled programs. The others are slow tests.
+SEEDED = [
+    pytest.param(
+        specimen, name, marks=[pytest.mark.slow] * (specimen != next(iter(FAULTS[name].specimens)))
+    )
+    for specimen, name in SEEDED
+]
 
 
 @pytest.mark.parametrize(("specimen", "name"), SEEDED)

@@ -39,8 +39,11 @@ def assert_no_alarm(case):
     "cases",
     [
         strategies.cases(usual("oscillating", twt.RK4("start")), couplings=strategies.graphs(3)),
-        strategies.cases(usual("spiking", twt.RK4())),
-        strategies.cases(usual("forced", HEUN), couplings=strategies.graphs(3)),
+        pytest.param(strategies.cases(usual("spiking", twt.RK4())), marks=pytest.mark.slow),
+        pytest.param(
+            strategies.cases(usual("forced", HEUN), couplings=strategies.graphs(3)),
+            marks=pytest.mark.slow,
+        ),
         strategies.cases(usual("two_types", {"heater": EULER, "mass": twt.RK4("end")})),
     ],
     ids=list(SPECIMENS),
@@ -94,6 +97,7 @@ def _stiff(t, x, u, p):
     return jnp.stack([-x[1] + u[0], 1e4 * (jnp.sin(x[0]) - x[1])])
 
 
+@pytest.mark.slow
 def test_stiff():
     system = twt.System(
         twt.Dynamics(_stiff, specimens.first), [[1.0, 0.0], [-0.5, 0.3]], None, twt.Diffusive(1.0)

@@ -87,6 +87,7 @@ def test_the_depth_is_above_the_papers_and_far_below_the_steps():
     assert 10 < whole < 150 < windowed
 
 
+@pytest.mark.slow
 def test_the_isolated_operator_roughly_predicts_picards_boundary():
     predicted, observed = (values(contraction, "boundaries", k) for k in ("predicted", "observed"))
     assert predicted[0] < predicted[1] and observed[0] < observed[1]
@@ -104,6 +105,7 @@ def test_unlike_the_paper_the_exact_operator_has_no_spectral_radius():
     assert early > PAPER["contraction"]["exact_rho"] > 10 * late
 
 
+@pytest.mark.slow
 def test_random_probes_lower_the_frobenius_norm_and_worsen_the_fit():
     for key, sign in (("frobenius", -1), ("held_out", 1)):
         none, probe, _ = values(regularisation, "surrogates", key)

@@ -44,12 +44,16 @@ def test_an_unknown_name_lists_the_known():
         surrogate("lorenz")
 
 
-@pytest.mark.parametrize(("name", "limit"), [("van-der-pol-whole", 0.06), ("hodgkin-huxley", 0.01)])
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("van-der-pol-whole", 0.06), pytest.param("hodgkin-huxley", 0.01, marks=pytest.mark.slow)],
+)
 def test_held_out_median(name, limit):
     assert measure_held_out(surrogate(name), SHIPPED[name].system(), seed=1).median <= limit
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
     def error(mu, coupling, seed):
         system = van_der_pol(20, mu, coupling, seed)
@@ -79,6 +83,7 @@ def test_the_one_system_of_table_2_where_it_does_not():
 @given(st.floats(0.5, 5), st.floats(0.1, 0.8) | st.floats(1.2, 2), seeds)
 @example(1.0, 0.5, 0)
 @example(0.5, 2.0, 0)
+@pytest.mark.slow
 def test_picard_converges_near_the_fixed_point_exactly_when_it_contracts(mu, coupling, seed):
     system, operator = van_der_pol(20, mu, coupling, seed), surrogate("van-der-pol-whole")
     fixed = twt.solve(system, GRID, operator, throw=False)
