@@ -29,6 +29,7 @@ class AbstractBox:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     feedthrough: bool
+    resumable: bool
 
     def _unit(self, port: str) -> Unit | None:
         return None

@@ -15,14 +15,15 @@ from ._algebraic import consistent_outputs
 from ._arguments import check_count
 from ._arrays import numbers_to_arrays
 from ._axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
-from ._blackbox.march import March
-from ._blackbox.problem import HostProblem
+from ._blackbox.jobs import Runner
+from ._blackbox.solve import runs_on_the_host, solve_on_the_host
 from ._closures import convert_closure
 from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
 from ._guess import as_waveforms, extrapolate
 from ._modules import Modules
 from ._operators.base import AbstractOperator
+from ._operators.choice import given_operators
 from ._operators.diffrax import Diffrax, gave_up
 from ._operators.rk4 import RK4
 from ._problem import Problem
@@ -31,6 +32,7 @@ from ._solution import RESULTS, Solution
 from ._solvers.base import AbstractSolver
 from ._solvers.loop import Outcome
 from ._stability import RK4_LIMIT, unresolved_modes
+from ._stand_ins import with_stand_ins
 from ._sweep import Sweep
 from ._system import System, check_system_and_grid
 from ._tracing.key import once_per_system
@@ -50,6 +52,7 @@ def solve(
     history: bool = False,
     save_every: int = 1,
     executor: Executor | None = None,
+    guide: AbstractOperator | dict[str, AbstractOperator] | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Find the waveforms on which all modules agree, `X = F(X)`.
@@ -58,7 +61,8 @@ def solve(
         system: The coupled system.
         grid: The sample times.
         operator: How a module turns inputs into outputs; one, or a dict by type, which may leave
-            types out. The default for a `Dynamics` is `RK4()`. A black box needs none.
+            types out. The default for a `Dynamics` is `RK4()`. A black box needs none, and
+            takes only a learned one, which then replaces it.
         solver: The default is `Anderson` at `rtol=1e-6` with black boxes, `Newton()` with a learned
             operator or feedthrough, and otherwise `Picard()`.
         adjoint: How the solve is differentiated.
@@ -71,6 +75,8 @@ def solve(
         history: Whether to record the residual of every iteration in `Solution.history`.
         save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
         executor: Runs the black boxes of a sweep in parallel, on threads, processes or a cluster.
+        guide: A surrogate of the black boxes, or a dict by type. The answer is the boxes' own, for
+            a few runs of each. A guide that does not help is dropped.
         progress: Whether a solve with black boxes draws a bar. By default it does if it takes long
             and standard error is a terminal.
 
@@ -83,13 +89,25 @@ def solve(
         raise TypeError(
             f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
         )
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"`executor` must be a concurrent.futures.Executor, got {executor!r:.80}.")
-    stride = check_count(save_every, "save_every")
-    if Modules(system).has_boxes:
-        on_host = HostProblem(system, grid, operator, solver=solver, window=window)
-        run = March(on_host, guess=guess, history=history, stride=stride, executor=executor)
-        return run.solve(throw=throw, progress=progress)
+    runner, stride = Runner(executor), check_count(save_every, "save_every")
+    if runs_on_the_host(system, grid, operator, solver):
+        return solve_on_the_host(
+            system,
+            grid,
+            operator,
+            runner,
+            solver=solver,
+            window=window,
+            guess=guess,
+            guide=guide,
+            throw=throw,
+            history=history,
+            stride=stride,
+            progress=progress,
+        )
+    if guide is not None:  # it is checked, though no box is left whose runs it could save
+        given_operators(system, grid, guide, "guide")
+    system, operator = with_stand_ins(system, grid, operator)
     problem = Problem(system, grid, operator, solver=solver, window=window)
     options = adjoint, numbers_to_arrays(guess, "guess"), stride, throw, history
     keyed = once_per_system(system, (grid, operator, solver, window, options), problem.keyed_system)

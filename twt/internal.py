@@ -6,6 +6,7 @@ These names are outside the compatibility promise: any release may change them.
 from ._arguments import check_count
 from ._arrays import cast
 from ._atomic import write_atomically
+from ._blackbox.correction import Correction
 from ._blackbox.march import March
 from ._blackbox.members import Member
 from ._blackbox.problem import HostProblem
@@ -16,9 +17,12 @@ from ._problem import Problem
 from ._solvers.base import AbstractSolver, Proposal
 from ._solvers.linear import NoDerivativeError
 from ._spectrum.sweep_jacobian import SweepJacobian
+from ._stand_ins import stand_in_operators
 from ._sweep import Sweep
 from ._wiring.coupling import with_drives
 from .fmi._alone import fmu_alone
+from .learn._data.coverage import excursions, spans_of_runs
+from .learn._data.values import numbers_of
 from .learn._training.train import measure_held_out
 from .systems._surrogates import SHIPPED
 
@@ -26,6 +30,7 @@ __all__ = [
     "CONVENTION_ORDERS",
     "SHIPPED",
     "AbstractSolver",
+    "Correction",
     "HostProblem",
     "March",
     "Member",
@@ -38,8 +43,12 @@ __all__ = [
     "SweepJacobian",
     "cast",
     "check_count",
+    "excursions",
     "fmu_alone",
     "measure_held_out",
+    "numbers_of",
+    "spans_of_runs",
+    "stand_in_operators",
     "with_drives",
     "write_atomically",
 ]

@@ -47,6 +47,10 @@ class HostCoupling(abc.ABC):
         """The times at which an input of that type is known to jump."""
         return np.empty(0)
 
+    def feeding(self, key: str) -> Any:
+        """An index of the outputs of that type which may feed an input."""
+        return slice(None)
+
     def in_a_loop(self, keys: set[str]) -> list[str]:
         """Those of `keys` that may feed themselves through none but `keys`."""
         return sorted(keys)
@@ -110,6 +114,10 @@ class _Wires(HostCoupling):
         signals = [self.wiring.drives[n] for n in drives if n >= 0]
         return np.concatenate([[], *(jump_times(s) for s in signals if isinstance(s, Signal))])
 
+    def feeding(self, key: str) -> Any:
+        own = [n for n, owner in enumerate(self._owners) if owner == key]
+        return np.isin(own, self._sources)
+
     def in_a_loop(self, keys: set[str]) -> list[str]:
         return on_or_between_cycles(self._feeds, keys)
 
@@ -163,6 +171,18 @@ def _stays_in_numpy(system: System, y0: Arrays, t0: float) -> bool:
     except Exception:  # it may need JAX's arrays, and otherwise it raises again
         return False
     return not any(isinstance(u, jax.Array) for u in jax.tree.leaves(us))
+
+
+def closes_over_tracers(system: System) -> bool:
+    """Whether the coupling is a function that reads a value which JAX is differentiating."""
+    modules = Modules(system)
+    members, x0 = modules.by_type(system.dynamics), modules.by_type(system.x0)
+    ys = {key: jnp.ones((len(x0[key]), len(each.outputs or "y"))) for key, each in members.items()}
+    try:
+        jaxpr = jax.make_jaxpr(lambda t, ys: system.coupling(t, ys))(0.0, modules.as_given(ys))
+    except Exception:  # it may be in NumPy, and otherwise the solve meets the error again
+        return False
+    return any(map(is_traced, jaxpr.consts))
 
 
 class _Parts(eqx.Module):

@@ -3,18 +3,18 @@
 import concurrent.futures
 import importlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .members import Answer, Boxes
+from .members import Answer
 
 _GRACE_SECONDS = 1.0  # for runs that cannot be cancelled, before their boxes are closed
 
 
 class Job(NamedTuple):
-    member: Boxes
+    member: Any  # `Boxes`, for a `Runner`
     module: int
     ts: np.ndarray
     x0: Any
@@ -23,6 +23,10 @@ class Job(NamedTuple):
 
 class Runner:
     def __init__(self, executor: concurrent.futures.Executor | None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(
+                f"`executor` must be a concurrent.futures.Executor, got {executor!r:.80}."
+            )
         self._executor, self.runs = executor, 0
 
     def run(self, jobs: Sequence[Job], window: Callable[[], str]) -> list[Answer]:
@@ -45,6 +49,29 @@ class Runner:
             _explain(error)
             raise
 
+    def as_completed(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Answer | Exception]]:
+        """Each job's place in `jobs` and its answer or its own error, as soon as it has ended."""
+        if self._executor is None:
+            yield from ((n, _attempt(job, self._call(job))) for n, job in enumerate(jobs))
+            return
+        pending: dict[concurrent.futures.Future[Any], int] = {}
+        try:
+            for n, job in enumerate(jobs):
+                pending[self._executor.submit(_for(self._executor, self._call(job)))] = n
+            for future in concurrent.futures.as_completed(list(pending)):
+                n = pending.pop(future)
+                if (error := future.exception()) and (_is_pickling(error) or _is_death(error)):
+                    raise error
+                yield n, _attempt(jobs[n], future.result)
+        except BaseException as error:
+            running = [future for future in pending if not future.cancel()]
+            if not isinstance(error, GeneratorExit):  # what has been paid for is still handed over
+                done, _ = concurrent.futures.wait(running, _GRACE_SECONDS)
+                for n, future in ((pending[f], f) for f in done if not f.exception()):
+                    yield n, _attempt(jobs[n], future.result)
+            _explain(error)
+            raise
+
     def _call(self, job: Job) -> Callable[[], Any]:
         self.runs += 1
         return job.member.call(job.module, job.ts, job.x0, job.us)
@@ -55,6 +82,25 @@ class Runner:
         except Exception as error:
             error.add_note(f"Raised by module {job.member.name(job.module)} in {window()}.")
             raise
+
+
+def _attempt(job: Job, result: Callable[[], Any]) -> Answer | Exception:
+    try:
+        return job.member.read(job.module, result(), len(job.ts))
+    except Exception as error:
+        return error
+
+
+def _is_pickling(error: BaseException) -> bool:
+    return bool(
+        re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I)
+    )
+
+
+def _is_death(error: BaseException) -> bool:
+    return isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(
+        type(error)
+    )
 
 
 def _for(executor: concurrent.futures.Executor, call: Callable[[], Any]) -> Callable[[], Any]:
@@ -72,14 +118,14 @@ def _for(executor: concurrent.futures.Executor, call: Callable[[], Any]) -> Call
 
 def _explain(error: BaseException) -> None:
     """Say what an executor's own errors mean for the solve."""
-    if re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I):
+    if _is_pickling(error):
         raise TypeError(
             "To run in another process, a black box, its states and its parameters must pickle. "
             "Use a ThreadPoolExecutor, or for a box in Python, define `run` at the top level of a "
             f"module and keep plain data in the state. The cause: {error} "
             + " ".join(getattr(error, "__notes__", ()))
         ) from error
-    if isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(type(error)):
+    if _is_death(error):
         error.add_note(
             "A worker died. A black box may have crashed it or exhausted its memory, or the worker "
             "could not import the box's `run`."

@@ -1,7 +1,7 @@
 """Waveform relaxation in plain Python, window after window."""
 
 import contextlib
-from concurrent.futures import Executor
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -44,11 +44,13 @@ class March:
         guess: Any = None,
         history: bool = False,
         stride: int = 1,
-        executor: Executor | None = None,
+        runner: Runner | None = None,
+        on_window: Callable[[HostSweep, slice], None] = lambda sweep, span: None,
     ) -> None:
+        """`runner` may have counted runs before. `on_window` gets each finished window."""
         self._problem, self._given = problem, None if guess is None else _checked(guess, problem)
         self._record, self._schedule = Record(problem, stride, history), Schedule(problem)
-        self._runner = Runner(executor)
+        self._runner, self._on_window = runner or Runner(None), on_window
         self.failure = ""  # after a solve that failed, the cause and the remedy
         self._models: dict[int, Model] = {}
 
@@ -98,6 +100,7 @@ class March:
             record.add(sweep, span, residuals if tried else [0.0], ends_at_jump)
             record.extend_recent(tried[1].best if tried else {}, ends_at_jump)
             self._schedule.converged()
+            self._on_window(sweep, span)
             return None
         if self._schedule.can_shorten(steps):
             self._schedule.shorten(steps)

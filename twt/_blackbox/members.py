@@ -66,6 +66,11 @@ class Member(abc.ABC):
     def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:
         """One module's outputs and final state."""
 
+    def run_all(self, ts: np.ndarray, x0: list[Any], us: np.ndarray) -> tuple[np.ndarray, list]:
+        """The outputs and final states of all modules."""
+        ys, x1 = zip(*(self.run(n, ts, x0[n], us[n]) for n in range(len(us))), strict=True)
+        return np.stack(ys), list(x1)
+
     def as_given(self, states: list[Any]) -> Any:
         """`states` in the form of the system's `x0`."""
         return list(states)
@@ -131,7 +136,13 @@ class Equations(Member):
     resumable = True
 
     def __init__(
-        self, key: str, group: ModuleGroup, operator: AbstractOperator, inputs: int, grid: Grid
+        self,
+        key: str,
+        system: System,
+        group: ModuleGroup,
+        operator: AbstractOperator,
+        inputs: int,
+        grid: Grid,
     ) -> None:
         self.key, self.operator, dynamics = key, operator, group.dynamics
 
@@ -139,7 +150,12 @@ class Equations(Member):
             return part if key == SINGLE_TYPE else {key: part}
 
         with jax.enable_x64(True):
-            alone = System(typed(dynamics), typed(group.x0), typed(group.params), _NoInput(inputs))
+            parts = {"dynamics": dynamics, "x0": group.x0, "params": group.params}
+            alone = replaced(
+                system,
+                coupling=_NoInput(inputs),
+                **{name: typed(part) for name, part in parts.items()},
+            )
             check_equations(alone)
             self._system = Problem(alone, grid, operator).keyed_system()
             self.y0 = np.asarray(_first_guess(group, jnp.asarray(grid.t0), inputs))

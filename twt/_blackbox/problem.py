@@ -1,4 +1,5 @@
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._operators.choice import operators_by_type
 from .._solvers.anderson import Anderson
 from .._solvers.base import AbstractSolver, check_solver
 from .._solvers.newton import Newton
+from .._stand_ins import stand_in_operators, with_stand_ins
 from .._system import System, check_system_and_grid
 from .._tracing.equations import check_names
 from .._trees import replaced
@@ -25,11 +27,18 @@ from .members import Boxes, Equations, Member
 from .transformed import refuse_transformations
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
+_ON_THE_GRID = 1e-6  # of a step: how near to a sample a jump counts as on it
 _MEMORY = 20  # of Anderson: with 5, a long window takes a quarter more runs
 
 
 class HostProblem:
-    """The arguments that define a solve with black boxes, checked and with defaults filled in."""
+    """The arguments that define a solve with black boxes, checked and with defaults filled in.
+
+    Attributes:
+        system: The system that is run, in which `learned` have replaced their types.
+        learned: The surrogates that stand in for module types.
+        jumps: The samples at which a window must end, since one cannot hold both sides of a jump.
+    """
 
     def __init__(
         self,
@@ -43,6 +52,9 @@ class HostProblem:
         check_system_and_grid(system, grid)
         check_resolution(grid, np.float64)
         refuse_transformations(system, operator)
+        self.learned, given = stand_in_operators(system, grid, operator), system
+        with jax.enable_x64(True):
+            system, operator = with_stand_ins(system, grid, operator)
         self.system, self.grid, self.ts = system, grid, _sample_times(grid)
         self.solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
         operators = operators_by_type(system, grid, operator)
@@ -59,6 +71,27 @@ class HostProblem:
             window = grid.steps  # each run replays the past, so few windows are cheapest
         window = None if window is None else check_count(window, "window")
         self.window = window_steps(grid, operators, window)
+        self.jumps = [] if self.window_is_fixed else self._jump_samples(given)
+
+    def _jump_samples(self, given: System) -> list[int]:
+        found, modules = set(), Modules(given).by_type(given.dynamics)
+        if not all(getattr(each, "resumable", True) for each in modules.values()):
+            return []  # a replay passes through every sample
+        for key, member in self.members.items():
+            if member.convention != "start" and (times := self.coupling.jumps(key)).size:
+                positions = (times - self.grid.t0) / self.grid.dt
+                on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
+                # No window follows the last sample, to show what feedthrough gives after a jump.
+                last = self.grid.steps - modules[key].feedthrough
+                found |= {int(sample) for sample in on_grid if 0 < sample <= last}
+        return sorted(found)
+
+    def with_members(self, members: dict[str, Member]) -> "HostProblem":
+        """The same problem, in which some types are run by other members with the same ports."""
+        changed = copy.copy(self)
+        changed.members = self.members | members
+        changed.resumable = all(member.resumable for member in changed.members.values())
+        return changed
 
     def inputs(self, ys: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The inputs that the outputs `ys` give, from the grid's start."""
@@ -116,5 +149,5 @@ def _members(system: System, grid: Grid, operators: dict[str, Any]) -> dict[str,
         if any(group.dynamics.inputs is None for group in groups.values()):
             inputs, _ = port_widths(groups, inputs_for)
     for key, group in groups.items():
-        members[key] = Equations(key, group, operators[key], inputs[key], grid)
+        members[key] = Equations(key, system, group, operators[key], inputs[key], grid)
     return members

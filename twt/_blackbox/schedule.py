@@ -2,11 +2,8 @@
 
 import bisect
 
-import numpy as np
-
 from .problem import HostProblem
 
-_ON_THE_GRID = 1e-6  # of a step: how near to a sample a jump counts as on it
 _FIRST_WAIT = 2  # windows that must converge before a longer one is tried; doubled if that fails
 
 
@@ -14,7 +11,7 @@ class Schedule:
     def __init__(self, problem: HostProblem) -> None:
         self._longest = self._length = problem.window
         self._is_fixed, self._steps = problem.window_is_fixed, problem.grid.steps
-        self._jumps = _jump_samples(problem)
+        self._jumps = problem.jumps
         self._wait, self._converged, self._on_trial = _FIRST_WAIT, 0, False
 
     def window(self, start: int) -> tuple[slice, bool]:
@@ -37,18 +34,3 @@ class Schedule:
         self._on_trial = self._converged >= self._wait and self._length < self._longest
         if self._on_trial:
             self._length, self._converged = min(2 * self._length, self._longest), 0
-
-
-def _jump_samples(problem: HostProblem) -> list[int]:
-    """Where a window must end, since one sample cannot hold both sides of a jump."""
-    if not problem.resumable or problem.window_is_fixed:  # a replay passes through every sample
-        return []
-    found = set()
-    for key, member in problem.members.items():
-        if member.convention != "start" and (times := problem.coupling.jumps(key)).size:
-            positions = (times - problem.grid.t0) / problem.grid.dt
-            on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
-            # No window follows the last sample, to show what feedthrough gives after a jump there.
-            last = problem.grid.steps - member.feedthrough
-            found |= {int(sample) for sample in on_grid if 0 < sample <= last}
-    return sorted(found)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .jobs import Job, Runner
 from .layout import Blocks
-from .members import Boxes, Equations
+from .members import Boxes
 from .problem import HostProblem
 
 States = dict[str, list[Any]]
@@ -20,6 +20,7 @@ class HostSweep:
     Attributes:
         ys: The outputs of each module's last run.
         us: Its inputs.
+        given: The outputs that the last iteration coupled, if there was one.
         x1: Its final state.
     """
 
@@ -40,6 +41,7 @@ class HostSweep:
         self._couple = problem.coupling.over(self.ts, ends_at_jump)
         self.ys = problem.layout.full(len(self.ts), 0.0)
         self.us: Inputs = {}
+        self.given: Blocks | None = None
         self.x1 = {key: list(states) for key, states in x0.items()}
         self.sweeps = 0
 
@@ -53,6 +55,7 @@ class HostSweep:
         given = {n: block.copy() for n, block in self.ys.items()}
         for n, rows in coupling.iterated.items():
             given[n][rows] = x[n]
+        self.given = given
         if not self._respond(coupling.stages.iterated, given):
             return {n: np.full_like(block, np.nan) for n, block in x.items()}
         return {n: block.copy() for n, block in self.fed_back(self.ys).items()}
@@ -89,7 +92,7 @@ class HostSweep:
             changed = self._changed(key, us)
             if isinstance(member, Boxes):
                 jobs += [self._job(member, module, us[module]) for module in changed]
-            elif isinstance(member, Equations) and changed:
+            elif changed:
                 ys, self.x1[key] = member.run_all(self.ts, self._x0[key], us)
                 layout.view(self.ys, key)[...] = ys
             self.us[key] = us

@@ -13,10 +13,16 @@ _COUNTS = {
     "steps": (1, 2**24),  # a checkpoint counts them in float32
     "batch": (1, math.inf),
     "reuse": (1, math.inf),
+    "runs": (2, math.inf),  # one to learn from, and one to hold out
     "substeps": (1, math.inf),
     "seed": (0, 2**31 - 1),  # beyond which a key depends on JAX's precision
 }
-_CHOICES = {"loss": ("norm", "mse"), "penalty": (None, "probe", "power"), "odd": (False, True)}
+_CHOICES = {
+    "form": (None, "causal"),
+    "loss": ("norm", "mse"),
+    "penalty": (None, "probe", "power"),
+    "odd": (False, True),
+}
 _LARGEST = {
     "learning_rate": 1,
     "perturbation": 1,
@@ -31,22 +37,32 @@ _LARGEST = {
 class Recipe:
     """Everything about a training run but the system and the grid.
 
+    The causal form does not use `window`, `buffered` and `reuse`, and refuses `basis`, `odd` and
+    `penalty`.
+
     Attributes:
+        form: `"causal"` is a network of learned filters, which needs few runs and serves any
+            window. `None` means that too, but for a `Dynamics`, which then gets a network that
+            maps a whole window at once.
+        runs: The most runs of the module that the causal form may spend.
         window: Steps per window. `grid.steps` gives the whole-trajectory form, which keeps its
             state latent. `None` takes the divisor of `grid.steps` nearest to 25.
         basis: What the waveforms are expressed in.
         ranges: `(low, high)` to draw from, by name: `"params.mu"`, `"x0[:, 0]"`, `"coupling.k"`,
-            or `"coupling"` for a factor on all inputs. The rest surrounds the given system.
+            or `"coupling"` for a factor on all inputs. The causal form takes the name of an
+            input in place of `"coupling.k"`. The rest surrounds the given system.
         perturbation: Typical size of the errors added to the outputs in a coupled run, relative
-            to their spread. They teach the network its derivative.
+            to their spread. They teach the network its derivative. The causal form adds them to
+            the inputs.
         buffered: Share of the data that comes from the paper's rolling buffer.
         substeps: RK4 steps between two samples.
-        width: Width of the network; the paper's is 768.
-        blocks: Its residual blocks; the paper has 6.
+        width: Width of the network; the paper's is 768. The causal form has two networks of half
+            that width.
+        blocks: Its residual blocks; the paper has 6. For the causal form, its hidden layers.
         odd: Whether negating the state and the input negates the output. The network then has
             half as much to learn, but jumps by its own error where `x0[0]` changes sign.
         steps: Optimiser steps.
-        batch: Examples per step.
+        batch: Examples per step. The causal form takes whole runs, of 8 samples for each example.
         reuse: How often each example is used before fresh ones replace it.
         learning_rate: The peak rate, which falls linearly to zero.
         loss: `"norm"` of each example's error, or the paper's `"mse"`.
@@ -77,6 +93,8 @@ class Recipe:
     penalty_bound: float = 0.5
     penalty_start: float = 0.5
     seed: int = 0
+    form: Literal["causal"] | None = None
+    runs: int = 200
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"ranges": _check_ranges(self.ranges)}
@@ -121,9 +139,27 @@ def _check_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
     return {str(name): (float(low), float(high)) for name, (low, high) in ranges.items()}
 
 
+def check_recipe(recipe: Any) -> Recipe:
+    if not isinstance(recipe, Recipe | None):
+        raise TypeError(f"`recipe` must be a twt.learn.Recipe, got {recipe!r:.80}.")
+    return recipe or Recipe()
+
+
+def as_causal(recipe: Any) -> Recipe:
+    recipe, default = check_recipe(recipe), Recipe()
+    for name in ("basis", "odd", "penalty"):
+        if getattr(recipe, name) != getattr(default, name):
+            raise ValueError(f"The causal form has no use for `{name}`. Leave it out.")
+    return dataclasses.replace(recipe, form="causal", window=None)
+
+
 def to_json(recipe: Recipe) -> dict[str, Any]:
     """The basis is written as its number of Chebyshev coefficients, or `None` for samples."""
-    return vars(recipe) | {"basis": recipe.basis.n if isinstance(recipe.basis, Chebyshev) else None}
+    basis = recipe.basis.n if isinstance(recipe.basis, Chebyshev) else None
+    fields = vars(recipe) | {"basis": basis}
+    if recipe.form is None:  # format 1 has neither, and its forms use neither
+        del fields["form"], fields["runs"]
+    return fields
 
 
 def from_json(fields: dict[str, Any]) -> Recipe:

@@ -30,16 +30,23 @@ def signature_of(params: PyTree) -> Signature:
 
 
 class Surrogate(AbstractOperator):
-    """A trained network in place of one module type's integrator. `train` and `load` return one.
+    """A trained network in place of one module type's integrator.
 
-    It computes in the dtype of `x0`, and never calls the dynamics.
+    `train`, `fit` and `load` return one. It computes in the dtype of the solve, and never calls the
+    dynamics. One of the causal form is also a module, which stands wherever a `BlackBox` does.
 
     Attributes:
         recipe: How it was trained.
         grid: The grid that it was trained on.
         coverage: The range of its training data.
-        fingerprint: Recognises the equation that it was trained on.
-        held_out: Its `median`, `mean` and `p95` relative error over one window, in isolation.
+        fingerprint: Recognises the equation that it was trained on; `None` for the causal form.
+        held_out: Its `median`, `mean` and `p95` relative error over one window, in isolation. For
+            the causal form it is over a whole run, in the worst output, relative to how much that
+            varies within a run.
+
+    The causal form also has `output_errors`, the same three figures of each output's
+    root-mean-square error in its own units, by name; `runs`, the number that were spent or given;
+    and `failed_runs`.
     """
 
     model: Model = eqx.field(repr=False)
@@ -114,13 +121,3 @@ class Surrogate(AbstractOperator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file, atomically. Weights are stored in float32."""
         weights.write(path, vars(self))
-
-
-def load(path: str | os.PathLike[str]) -> Surrogate:
-    """Read a file that `Surrogate.save` or `twt train` wrote. Nothing in it is executed.
-
-    Raises:
-        ValueError: The file is damaged, is of a newer format, or is larger than 1 GiB.
-        OSError: It cannot be opened.
-    """
-    return Surrogate(**weights.read(path))

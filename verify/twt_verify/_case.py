@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import twt
-from twt.internal import AbstractSolver, HostProblem, Modules, Problem
+from twt.internal import AbstractSolver, HostProblem, Modules, Problem, stand_in_operators
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Case:
 
     def __post_init__(self) -> None:
         # Either problem checks the arguments of the solve.
-        if isinstance(self.system, twt.System) and Modules(self.system).has_boxes:
+        if isinstance(self.system, twt.System) and is_solved_on_the_host(self):
             host_problem_of(self)
         else:
             if self.operator is None:
@@ -43,10 +43,23 @@ class Case:
         return f"Case(name={self.name!r})"
 
 
+def is_solved_on_the_host(case: Case) -> bool:
+    """Whether a module is a black box, or is replaced by a surrogate with a state of its own."""
+    if Modules(case.system).has_boxes:
+        return True
+    return isinstance(case.grid, twt.Grid) and bool(
+        stand_in_operators(case.system, case.grid, case.operator)
+    )
+
+
 def problem_of(case: Case) -> Problem:
     return Problem(case.system, case.grid, case.operator, solver=case.solver, window=case.window)
 
 
 def host_problem_of(case: Case) -> HostProblem:
-    solver = case.solver if Modules(case.system).has_boxes else None  # JAX's may be Newton
+    members, solver = Modules(case.system).by_type(case.system.dynamics), case.solver
+    learned = stand_in_operators(case.system, case.grid, case.operator)
+    in_jax = all(key in learned or isinstance(each, twt.Dynamics) for key, each in members.items())
+    if in_jax and (not learned or isinstance(solver, twt.Newton)):  # which the host does not have
+        solver = None
     return HostProblem(case.system, case.grid, case.operator, solver=solver, window=case.window)

@@ -13,7 +13,7 @@ import numpy as np
 import twt
 from twt.internal import HostProblem, Modules, Problem, Sweep
 
-from ._case import Case, host_problem_of, problem_of
+from ._case import Case, host_problem_of, is_solved_on_the_host, problem_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,11 +35,12 @@ class CheckContext:
             raise TypeError(f"`case` must be a twt_verify.Case, got {case!r:.80}.")
         self.whole_case, self.seed = case, seed
         self.evidence: dict[Any, Any] = {}
-        self.has_equations = _is_an_ode(case.system)
+        self.on_the_host = is_solved_on_the_host(case)
+        self.has_equations = _is_an_ode(case.system) and not self.on_the_host
         if not self.has_equations:
             self.case, self.system, self.grid = case, case.system, case.grid
             self.modules = Modules(case.system)
-            self.solver = (self.host if self.modules.has_boxes else problem_of(case)).solver
+            self.solver = (self.host if self.on_the_host else problem_of(case)).solver
             self.rtol = self.solver.rtol_for(case.system.x0)
             self.scope = _scope_without_equations(self)
             return
@@ -73,7 +74,13 @@ def _is_an_ode(system: twt.System) -> bool:
 
 
 def _scope_without_equations(context: CheckContext) -> str:
-    if not context.modules.has_boxes:
+    if context.host.learned:
+        return (
+            "The surrogate is compared with the module that it replaces, on the same grid. "
+            "Unchecked: that module itself, and the error of the step. A case without the "
+            "surrogate checks both."
+        )
+    if not context.on_the_host:
         return (
             "With feedthrough or a module without a state, the reference is the same solve on "
             "finer grids. Unchecked: whether an operator solves the right equation, and gradients."

@@ -42,7 +42,7 @@ def _in_either_form(fn: Callable[[CheckContext], Measurement]) -> Any:
                 raise Skip("It applies to black boxes.")
             return fn(context)
         if other is None:
-            raise Skip(_NEEDS_EQUATION if context.modules.has_boxes else _NEEDS_STATES)
+            raise Skip(_NEEDS_EQUATION if context.on_the_host else _NEEDS_STATES)
         with context.host.session():
             return other(context)
 

@@ -10,6 +10,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from ..._trees import path_name
 
+Spans = dict[str, tuple[float, float]]  # the least and the greatest value, by name
+
 
 class Excursion(NamedTuple):
     """How one quantity compares with its training range.
@@ -57,17 +59,40 @@ class Coverage:
     ) -> list[Excursion]:
         """Compare examples, shaped as for `of`, with each quantity that this coverage holds."""
         seen = _spans(x0, us, params, starts)
-        trained = {name: (low, high) for name, low, high in self.ranges}
-        if unmatched := (seen.keys() ^ trained.keys()) - {"t"}:
+        arguments = {name for name, _, _ in self.ranges if not name.startswith("y[")}
+        if unmatched := (seen.keys() ^ arguments) - {"t"}:
             raise ValueError(
                 f"These examples and the training data differ in {sorted(unmatched)}: the "
                 "operator was trained for another kind of module."
             )
-        return [
-            Excursion(name=name, trained=span, seen=seen[name], excess=_excess(span, seen[name]))
-            for name, span in trained.items()
-            if name in seen
-        ]
+        return excursions(self, seen)
+
+
+def excursions(coverage: Coverage, seen: Spans) -> list[Excursion]:
+    """For each quantity that both hold."""
+    trained = {name: (low, high) for name, low, high in coverage.ranges}
+    return [
+        Excursion(name=name, trained=span, seen=seen[name], excess=_excess(span, seen[name]))
+        for name, span in trained.items()
+        if name in seen
+    ]
+
+
+def spans_of_runs(values: dict[str, Any], us: np.ndarray, ys: np.ndarray) -> Spans:
+    """With the outputs, which show an input that stays in range but acts for too long."""
+    outputs = {f"y[{n}]": ys[..., n] for n in range(ys.shape[2])}
+    return _extremes(values | _inputs(us) | outputs)
+
+
+def _inputs(us: np.ndarray) -> dict[str, np.ndarray]:
+    found = {}
+    for n in range(us.shape[2]):
+        found[f"u[{n}]"], found[f"u[{n}] per step"] = us[..., n], np.diff(us[..., n])
+    return found
+
+
+def _extremes(values: dict[str, Any]) -> Spans:
+    return {name: (float(value.min()), float(value.max())) for name, value in values.items()}
 
 
 def union(first: Coverage, second: Coverage) -> Coverage:
@@ -85,18 +110,14 @@ def _excess(trained: tuple[float, float], seen: tuple[float, float]) -> float:
     return distance / (high - low or abs(high) or 1) if distance > slack else 0.0
 
 
-def _spans(
-    x0: ArrayLike, us: ArrayLike, params: PyTree, starts: ArrayLike | None
-) -> dict[str, tuple[float, float]]:
+def _spans(x0: ArrayLike, us: ArrayLike, params: PyTree, starts: ArrayLike | None) -> Spans:
     x0, us = np.asarray(x0), np.asarray(us)
     if x0.ndim != 2 or us.ndim != 3 or not 0 < len(x0) == len(us) or us.shape[1] < 2:
         raise ValueError(
             "`x0` and `us` must have shapes (examples, states) and (examples, points, inputs), "
             f"with at least one example and two points, got {x0.shape} and {us.shape}."
         )
-    values = {f"x0[{i}]": column for i, column in enumerate(x0.T)}
-    for i in range(us.shape[2]):
-        values[f"u[{i}]"], values[f"u[{i}] per step"] = us[..., i], np.diff(us[..., i])
+    values = {f"x0[{i}]": column for i, column in enumerate(x0.T)} | _inputs(us)
     for path, leaf in jax.tree.leaves_with_path(eqx.filter(params, eqx.is_array_like)):
         name, leaf = f"params.{path_name(path)}" if path else "params", np.asarray(leaf)
         if leaf.shape[:1] != (len(x0),):
@@ -107,7 +128,7 @@ def _spans(
             values[name + (str(list(index)) if index else "")] = leaf[:, *index]
     if starts is not None:
         values["t"] = np.asarray(starts)
-    return {name: (float(value.min()), float(value.max())) for name, value in values.items()}
+    return _extremes(values)
 
 
 def coverage_from_json(ranges: list[Any]) -> Coverage:

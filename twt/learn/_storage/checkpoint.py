@@ -52,6 +52,8 @@ def read_checkpoint(
 ) -> Progress:
     try:
         header, arrays = container.read(path, _KIND)
+        if header["format"] != 1:
+            raise ValueError("it is from a run with another form")
         settings = _settings(source, recipe)
         if changed := [key for key in settings if header["settings"].get(key) != settings[key]]:
             raise ValueError(f"it is from a run with another {', '.join(changed)}")

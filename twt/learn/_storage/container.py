@@ -1,4 +1,4 @@
-"""A safetensors file of float32 arrays, with a versioned JSON description and a checksum."""
+"""A safetensors file of arrays, with a versioned JSON description and a checksum."""
 
 import hashlib
 import json
@@ -16,16 +16,18 @@ from jaxtyping import PyTree
 from ..._atomic import write_atomically
 from ..._trees import path_name
 
-FORMAT = 1
+# A file has the oldest format that holds it. The causal form needs the second.
+_DTYPES = {1: ("F32",), 2: ("F32", "F64")}
+FORMAT = max(_DTYPES)
 MAX_FILE_BYTES = 2**30  # thirty times the paper's largest network
 MAX_HEADER_BYTES = 2**24
 
 Arrays = dict[str, np.ndarray]
 
 
-def arrays_of(tree: PyTree) -> Arrays:
+def arrays_of(tree: PyTree, dtype: Any = np.float32) -> Arrays:
     leaves = jax.tree.leaves_with_path(tree)
-    return {path_name(path): np.array(leaf, np.float32, order="C") for path, leaf in leaves}
+    return {path_name(path): np.array(leaf, dtype, order="C") for path, leaf in leaves}
 
 
 def fill(skeleton: PyTree, arrays: Arrays) -> PyTree:
@@ -34,6 +36,8 @@ def fill(skeleton: PyTree, arrays: Arrays) -> PyTree:
     expected = {path_name(path): leaf.shape for path, leaf in leaves}
     if expected != {name: array.shape for name, array in arrays.items()}:
         raise ValueError("its arrays are not those that its header describes")
+    if all(array.dtype == np.float64 for array in arrays.values()):  # which JAX might round
+        return structure.unflatten(arrays[path_name(path)] for path, _ in leaves)
     with jax.ensure_compile_time_eval():  # a file first read inside `jit` may be cached
         return structure.unflatten(jnp.asarray(arrays[path_name(p)], x.dtype) for p, x in leaves)
 
@@ -45,8 +49,14 @@ def _checksum(text: str, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def write(path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: Arrays) -> None:
-    text = json.dumps({"format": FORMAT, "kind": kind} | header, allow_nan=False)
+def write(
+    path: str | os.PathLike[str],
+    kind: str,
+    header: dict[str, Any],
+    arrays: Arrays,
+    version: int = 1,
+) -> None:
+    text = json.dumps({"format": version, "kind": kind} | header, allow_nan=False)
     data = safetensors.numpy.save(arrays, {"twt": text, "sha256": _checksum(text, arrays)})
     if len(data) > MAX_FILE_BYTES or int.from_bytes(data[:8], "little") > MAX_HEADER_BYTES:
         raise ValueError(
@@ -64,7 +74,7 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], Array
             metadata = file.metadata() or {}
             header = _parse(metadata, kind)
             names = file.keys()
-            if any(file.get_slice(name).get_dtype() != "F32" for name in names):
+            if any(file.get_slice(n).get_dtype() not in _DTYPES[header["format"]] for n in names):
                 raise ValueError("it holds arrays that are not float32")
             arrays = {name: file.get_tensor(name) for name in names}
     except safetensors.SafetensorError as error:
@@ -98,10 +108,10 @@ def _parse(metadata: dict[str, str], kind: str) -> dict[str, Any]:
         version, found = header["format"], header["kind"]
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise ValueError("it is damaged: its header is unreadable") from error
-    if version != FORMAT:
+    if type(version) is not int or version not in _DTYPES:
         raise ValueError(
-            f"it has format {version!r:.20}, and this version of twt reads format {FORMAT}; a "
-            "newer file needs a newer twt-verify"
+            f"it has format {version!r:.20}, and this version of twt reads formats 1 to {FORMAT}; "
+            "a newer file needs a newer twt-verify"
         )
     if found != kind:
         raise ValueError(f"it holds a {found!r:.20}, not a {kind!r}")

@@ -18,7 +18,7 @@ from .._model.model import CONVENTION, Layout, Model
 from .._recipe import from_json, to_json
 from . import container
 
-_KIND = "surrogate"
+KIND = "surrogate"
 
 
 def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
@@ -33,25 +33,11 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "fingerprint": json.loads(fields["fingerprint"].text),
         "held_out": fields["held_out"]._asdict(),
     }
-    container.write(path, _KIND, header, container.arrays_of(fields["model"]))
+    container.write(path, KIND, header, container.arrays_of(fields["model"]))
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def assemble(header: dict[str, Any], arrays: container.Arrays) -> dict[str, Any]:
     """The inverse of `write`."""
-    try:
-        header, arrays = container.read(path, _KIND)
-        try:
-            return _assemble(header, arrays)
-        except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
-            raise ValueError(f"its header is malformed ({error!r:.80})") from error
-    except ValueError as error:
-        raise ValueError(
-            f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}. Fetch the file again, or "
-            "rebuild it with `twt train`."
-        ) from error
-
-
-def _assemble(header: dict[str, Any], arrays: container.Arrays) -> dict[str, Any]:
     recipe, grid = from_json(header["recipe"]), Grid(**header["grid"])
     layout = _layout(header["layout"])
     window = check_count(recipe.window, "window")

@@ -48,6 +48,11 @@ class RoundData(eqx.Module):
         self.features, self.targets = regression(state.model, state.projector, self.examples)
 
 
+def learning_rate(step: Array, recipe: Recipe) -> Array:
+    done = step.astype(jnp.float32)
+    return recipe.learning_rate * jnp.minimum((done + 1) / _WARM_UP, 1 - done / recipe.steps)
+
+
 def _misfit(network: ResidualMLP, features: Array, targets: Array, recipe: Recipe) -> Array:
     squares = jnp.sum((jax.vmap(network)(features) - targets) ** 2, axis=1)
     return jnp.mean(squares if recipe.loss == "mse" else jnp.sqrt(squares + _TINY))
@@ -101,9 +106,7 @@ def advance(
                 lambda: gradient,
             )
         direction, moments = scale_by_soap().update(gradient, moments)
-        done = n.astype(jnp.float32)
-        rate = recipe.learning_rate * jnp.minimum((done + 1) / _WARM_UP, 1 - done / recipe.steps)
-        return optax.tree.add_scale(network, -rate, direction), moments, loss
+        return optax.tree.add_scale(network, -learning_rate(n, recipe), direction), moments, loss
 
     carry = state.model.network, state.moments, jnp.zeros((), jnp.float32)
     network, moments, loss = jax.lax.fori_loop(first, last, step, carry)

@@ -2,23 +2,20 @@ import dataclasses
 import functools
 import math
 import os
-import time
-from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 
 import equinox as eqx
 import jax
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress as ProgressBar
-from rich.progress import TextColumn
 
 from ..._arguments import check_count
 from ..._arrays import refuse_complex
+from ..._blackbox.box import BlackBox
 from ..._grid import Grid, check_resolution
 from ..._modules import SINGLE_TYPE, Modules
 from ..._parameters import unwrap
 from ..._sharding import without_explicit_axes
-from ..._system import System, check_problem
+from ..._system import System, check_problem, check_system_and_grid
 from ..._tracing.equations import check_equations
 from ..._tracing.key import with_trace_key
 from .._data.examples import Examples
@@ -26,17 +23,18 @@ from .._data.fingerprint import PROBES, EquationSamples
 from .._data.source import ExampleSource
 from .._model.held_out import HeldOut
 from .._model.scaling import initial_model
-from .._recipe import Recipe
+from .._recipe import Recipe, check_recipe
 from .._storage.checkpoint import Progress, read_checkpoint, write_checkpoint
 from .._surrogate import Surrogate, signature_of
+from .from_runs import train_on_runs
 from .measure import coverage_of, held_out_error
 from .optimise import TrainingState
 from .rounds import Rounds
 from .streams import Stream, key_for
+from .supervise import run_with_checkpoints
 
 _WINDOW = 25  # steps; short enough to learn in a minute, long enough to cut the depth
 _SCALING = 2**14  # examples that fix the model's linear maps
-_CHECKPOINT_SECONDS = 30
 
 
 def train(
@@ -47,26 +45,40 @@ def train(
     module: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    executor: Executor | None = None,
 ) -> Surrogate:
     """Train a surrogate for the modules of `system`, on runs of systems that surround it.
 
+    A black box gets the causal form. It is run at most `recipe.runs` times, on inputs that the
+    coupled system produces. A run that raises or returns NaN is counted and left out.
+
     Args:
-        system: The system. Data and training are in float32, whatever its dtype.
+        system: The system. Training is in float32, whatever its dtype.
         grid: Sets the step, and the horizon of the training runs.
         recipe: How to train. The default takes a minute or two for a small module.
         module: Which type to learn, in a system that has several.
         checkpoint: A file that is written twice a minute, on Ctrl-C and at the end. If it exists,
-            the run resumes from it, and ends with the weights of an unbroken run.
+            the run resumes from it, and ends with the weights of an unbroken run. Each run of a
+            black box is stored in it as it finishes, and none is repeated.
         progress: Whether to draw a progress bar on standard error.
+        executor: Runs a black box in parallel, on threads, processes or a cluster.
     """
+    check_system_and_grid(system, grid)
+    recipe = check_recipe(recipe)
+    if recipe.form == "causal" or Modules(system).has_boxes:
+        key = _module_type(system, module)
+        return train_on_runs(
+            system, grid, recipe, key, checkpoint=checkpoint, progress=progress, executor=executor
+        )
     check_problem(system, grid)
     if Modules(system).has_feedthrough or not all(x0.size for x0 in jax.tree.leaves(system.x0)):
         raise ValueError(
             "Training needs every module to have a state and no feedthrough. Train on a system "
-            "that holds the module to be learned, and pass the surrogate for that type alone."
+            "that holds the module to be learned, and pass the surrogate for that type alone, or "
+            "take Recipe(form='causal')."
         )
     system = _trainable(system, grid)
-    recipe = _with_window(Recipe() if recipe is None else recipe, grid)
+    recipe = _with_window(recipe, grid)
     source = ExampleSource(system, grid, _module_type(system, module), recipe)
     rounds = Rounds(source, recipe)
     sample = rounds.examples(0)[:_SCALING]
@@ -86,7 +98,7 @@ def train(
         if checkpoint is not None:
             write_checkpoint(checkpoint, reached, source, recipe)
 
-    reached = _run_with_checkpoints(
+    reached = run_with_checkpoints(
         rounds.run(reached, cover), reached, recipe.steps, save, progress
     )
     return Surrogate(
@@ -112,31 +124,6 @@ def measure_held_out(
     return held_out_error(surrogate.model, source, check_count(seed, "seed", 0))
 
 
-def _run_with_checkpoints(
-    run: Iterator[tuple[Progress, float]],
-    reached: Progress,
-    steps: int,
-    save: Callable[[Progress], None],
-    visible: bool,
-) -> Progress:
-    """Drive `run` to its end, showing and saving its progress."""
-    columns = *ProgressBar.get_default_columns(), TextColumn("loss {task.fields[loss]:.3g}")
-    save(reached)  # so that an unwritable path fails before the work and not after it
-    saved = time.monotonic()
-    with ProgressBar(*columns, console=Console(stderr=True), disable=not visible) as bar:
-        task = bar.add_task("Training", total=steps, completed=reached.step, loss=math.nan)
-        try:
-            for latest, loss in run:
-                reached = latest
-                bar.update(task, completed=reached.step, loss=loss)
-                if time.monotonic() - saved > _CHECKPOINT_SECONDS:
-                    save(reached)
-                    saved = time.monotonic()
-        finally:
-            save(reached)
-    return reached
-
-
 def _trainable(system: System, grid: Grid) -> System:
     system = without_explicit_axes(system)
     check_equations(system)
@@ -146,8 +133,6 @@ def _trainable(system: System, grid: Grid) -> System:
 
 
 def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
-    if not isinstance(recipe, Recipe):
-        raise TypeError(f"`recipe` must be a twt.learn.Recipe, got {recipe!r:.80}.")
     if recipe.window is not None and grid.steps % recipe.window == 0:
         return recipe
     wanted = recipe.window or _WINDOW
@@ -163,9 +148,10 @@ def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
 
 
 def _module_type(system: System, module: str | None) -> str:
-    types = list(Modules(system).groups)
-    if module is None and len(types) == 1:
-        return types[0]
+    members = Modules(system).by_type(system.dynamics)
+    types, boxes = list(members), [key for key in members if isinstance(members[key], BlackBox)]
+    if module is None and len(boxes or types) == 1:
+        return (boxes or types)[0]
     if types == [SINGLE_TYPE]:
         raise ValueError(f"This system has one module type, so leave out `module`, got {module!r}.")
     if module is None or module not in types:

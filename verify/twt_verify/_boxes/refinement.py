@@ -44,6 +44,8 @@ def declared_order(context: CheckContext) -> int:
 
 @cached
 def estimate(context: CheckContext) -> Estimate:
+    if context.host.learned:
+        raise Skip("A surrogate works at one step only.")
     base = solved(context)
     if base.failure:
         raise Skip("The solve fails, so it has no error to measure.")
@@ -70,13 +72,13 @@ def _reference_rtol(context: CheckContext, ys: Waveforms) -> float | None:
     """The solver's tolerance is relative to an output's size, and the case's to its variation."""
     if not context.modules.has_boxes:
         return None
-    shares = [ratio(_variation(y, 0.0), channel_norm(y)) for y in ys.values()]
+    shares = [ratio(variation(y, 0.0), channel_norm(y)) for y in ys.values()]
     least = min(np.min(each, where=each > 0, initial=1) for each in shares)
     needed = min(context.rtol, _NEGLIGIBLE * context.case.tolerance * least)
     return min(context.rtol, max(_TIGHTEST, _TIGHTER * float(needed)))
 
 
-def _variation(y: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+def variation(y: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """The 2-norm about the mean, or the size of an output that varies by no more than `noise`."""
     varying, size = channel_norm(y - y.mean(1, keepdims=True)), channel_norm(y)
     return np.where(varying > noise * size, varying, size)
@@ -88,16 +90,16 @@ def _extrapolate(context: CheckContext, levels: list[Waveforms], rtol: float) ->
     for key in levels[0]:
         ys = np.stack([level[key] for level in levels])
         # Below the case's `rtol`, a variation is real only if the two finest solves agree on it.
-        agreed = channel_norm(ys[-1] - ys[-2]) < _variation(ys[-1], 0.0) / _CLEAR
+        agreed = channel_norm(ys[-1] - ys[-2]) < variation(ys[-1], 0.0) / _CLEAR
         noise = np.where(agreed, min(context.rtol, rtol / _TIGHTER), context.rtol)
-        scale = _variation(ys[-1], noise)
+        scale = variation(ys[-1], noise)
         changes = np.stack([ratio(channel_norm(change), scale) for change in np.diff(ys, axis=0)])
         orders = np.log2(ratio(changes[-2], changes[-1]).clip(1e-9))
         converging = orders >= _LOWEST_ORDER
         gain = converging / (2 ** orders.clip(_LOWEST_ORDER, _HIGHEST_ORDER) - 1)
         reference[key] = ys[-1] + gain * (ys[-1] - ys[-2])
         miss = ys[0] - reference[key]
-        errors = ratio(channel_norm(miss), _variation(reference[key], noise))
+        errors = ratio(channel_norm(miss), variation(reference[key], noise))
         for n, (error, order) in enumerate(zip(errors.tolist(), orders.tolist(), strict=True)):
             if not converging[n] and channel_norm(ys[-1])[n] < _ROUND_OFF * largest:
                 error, changes[:, n] = 0.0, 0

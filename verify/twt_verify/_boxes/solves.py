@@ -32,14 +32,8 @@ def solve(context: CheckContext, refinement: int = 1, rtol: float | None = None)
     options: dict[str, Any] = {"solver": solver, "window": case.window}
     history = refinement == 1
     system = case.system if history else with_true_integrals(context, case.system, refinement)
-    if modules.has_boxes:
-        members = context.host.members
-        x0 = {
-            k: each.as_given([copied(context, k, x) for x in each.x0])
-            for k, each in members.items()
-        }
-        system = dataclasses.replace(system, x0=modules.as_given(x0))
-        problem = HostProblem(system, grid, case.operator, **options)
+    if context.on_the_host:
+        problem = HostProblem(with_copied_states(context, system), grid, case.operator, **options)
         march = March(problem, history=history, stride=refinement)
         found, failure = march.solve(throw=False, progress=False), march.failure
     else:
@@ -48,6 +42,17 @@ def solve(context: CheckContext, refinement: int = 1, rtol: float | None = None)
         failure = twt.RESULTS[found.result]
     ys = {key: np.asarray(y, float) for key, y in modules.by_type(found.ys).items()}
     return Solved(solution=found, ys=ys, failure=failure)
+
+
+def with_copied_states(context: CheckContext, system: twt.System) -> twt.System:
+    """So that a box which overwrites its state does not spoil the case."""
+    host, modules = context.host, context.modules
+    x0 = modules.by_type(system.x0) | {
+        key: each.as_given([copied(context, key, x) for x in each.x0])
+        for key, each in host.members.items()
+        if key not in host.learned
+    }
+    return dataclasses.replace(system, x0=modules.as_given(x0))
 
 
 @cached

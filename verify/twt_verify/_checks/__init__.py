@@ -59,8 +59,15 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
         "nondeterminism",
         "resolution",
     ),
-    learned.isolated_error: ("accuracy",),
-    accuracy.error_budget: ("order", "representation", "accuracy", "resolution", "precision"),
+    learned.isolated_error: ("accuracy", "coverage"),
+    accuracy.error_budget: (
+        "order",
+        "representation",
+        "accuracy",
+        "resolution",
+        "precision",
+        "coverage",
+    ),
     windows.windows_agree: ("handover",),
     accuracy.matches_monolithic: ("dynamics",),
     # Can its gradients be trusted?

@@ -82,8 +82,13 @@ def coverage(context: CheckContext, key: str) -> Measurement:
     starts, x0, us = zip(*windows, strict=True)
     modules = np.tile(np.arange(len(x0[0])), len(windows))
     params, starts = context.modules.groups[key].params_of(modules), np.repeat(starts, len(x0[0]))
-    found = covered.excursions(np.concatenate(x0), np.concatenate(us), params, starts)
-    found.sort(key=lambda each: -each.excess)
+    return judge_excursions(
+        covered.excursions(np.concatenate(x0), np.concatenate(us), params, starts)
+    )
+
+
+def judge_excursions(found: list[Any]) -> Measurement:
+    found = sorted(found, key=lambda each: -each.excess)
     sentences = [
         f"{name} spans {seen[0]:.3g} to {seen[1]:.3g} but was trained from {trained[0]:.3g} to "
         f"{trained[1]:.3g}, {percent(excess)} of that range outside."

@@ -5,16 +5,17 @@ import os
 import sys
 from collections.abc import Sequence
 
-from . import checks, reproduce, train, verify
-from ._errors import UsageError
+from . import checks, fit, reproduce, train, verify
+from ._errors import INTERRUPTED, UsageError
 
 _COMMANDS = {
     "verify": (verify, "check cases, and name the cause of each failure"),
     "train": (train, "train a surrogate for a case"),
+    "fit": (fit, "learn a module from recordings"),
     "reproduce": (reproduce, "run the paper's experiments beside its numbers"),
     "checks": (checks, "list the checks and their causes"),
 }
-_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports those signals
+_BROKEN_PIPE = 141  # as a shell reports that signal
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         print(f"twt {args.command}: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE

@@ -1,9 +1,12 @@
 """Finding the cases that a target names."""
 
+import contextlib
 import dataclasses
 import importlib.util
+import multiprocessing
 import sys
 import traceback
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,10 +76,19 @@ def _built_in(name: str) -> "list[Case]":
     ]
 
 
-def _execute(path: Path) -> dict[str, Any]:
+def workers_for_targets(count: int) -> "contextlib.AbstractContextManager[Any]":
+    """A pool of processes that know the functions of the last target, or `None` for one."""
+    if count == 1:
+        return contextlib.nullcontext()
+    name = [name for name in sys.modules if name.startswith("_twt_target_")][-1]
+    target = Path(str(sys.modules[name].__file__)), name
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _execute, target)
+
+
+def _execute(path: Path, name: str = "") -> dict[str, Any]:
     path = path.resolve()
     # A name of its own, since two targets may both be called model.py, or one random.py.
-    spec = importlib.util.spec_from_file_location(f"_twt_target_{len(sys.modules)}", path)
+    spec = importlib.util.spec_from_file_location(name or f"_twt_target_{len(sys.modules)}", path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     _look_beside(path)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..._context import CheckContext
 from ..._finding import Measurement
-from . import accuracy, soundness, timing, windows
+from . import accuracy, learned, soundness, timing, windows
 
 WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
     check.__name__: check
@@ -13,6 +13,7 @@ WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
         soundness.repeatable,
         soundness.rollback,
         soundness.precision,
+        learned.coverage,
         accuracy.forcing,
         windows.step_size,
         timing.feedthrough,
@@ -24,6 +25,7 @@ WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
         timing.input_timing,
         accuracy.order,
         accuracy.converges,
+        learned.isolated_error,
         accuracy.error_budget,
     )
 }

@@ -18,6 +18,7 @@ from ..._finding import Measurement, Skip
 from ..._norms import percent, ratio
 from ..accuracy import excerpt
 from ..convergence import cause_of, sampled_history
+from .learned import corrected_error
 
 _MOSTLY = 0.5  # of the error, for one source of it to be named
 _UNSEEN = 0.25  # of a source's range, beyond both samples; a resolved peak is far less
@@ -81,6 +82,8 @@ def converges(context: CheckContext) -> Measurement:
 
 
 def error_budget(context: CheckContext) -> Measurement:
+    if context.host.learned:
+        return corrected_error(context)
     found, base, tolerance = estimate(context), solved(context), context.case.tolerance
     worst = found.ports[0]
     unsettled = next((port for port in found.ports if not port.settled), None)

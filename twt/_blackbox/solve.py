@@ -1,0 +1,58 @@
+"""A solve that is run from Python."""
+
+from typing import Any
+
+from .._dynamics import Dynamics
+from .._grid import Grid
+from .._modules import Modules
+from .._solution import Solution
+from .._solvers.newton import Newton
+from .._stand_ins import stand_in_operators
+from .._system import System
+from .coupling import closes_over_tracers
+from .guided import GuidedSolve
+from .jobs import Runner
+from .march import March
+from .problem import HostProblem
+from .transformed import is_transformed
+
+
+def runs_on_the_host(system: System, grid: Grid, operator: Any, solver: Any) -> bool:
+    """Whether a box must be run. If surrogates replace all, whether no derivative is needed."""
+    if not Modules(system).has_boxes:
+        return False
+    members = Modules(system).by_type(system.dynamics)
+    learned = stand_in_operators(system, grid, operator)
+    if not all(key in learned or isinstance(each, Dynamics) for key, each in members.items()):
+        return True
+    return not (
+        isinstance(solver, Newton)
+        or is_transformed(system, operator)
+        or closes_over_tracers(system)
+    )
+
+
+def solve_on_the_host(
+    system: System,
+    grid: Grid,
+    operator: Any,
+    runner: Runner,
+    *,
+    solver: Any,
+    window: int | None,
+    guess: Any,
+    guide: Any,
+    throw: bool,
+    history: bool,
+    stride: int,
+    progress: bool | None,
+) -> Solution:
+    problem = HostProblem(system, grid, operator, solver=solver, window=window)
+    with problem.session():
+        if guide is not None:
+            guided = GuidedSolve(problem, system, operator, guide, runner)
+            if (solution := guided.solve(guess, stride, history, progress)) is not None:
+                return solution
+            guess = guess if guided.guess is None else guided.guess
+        march = March(problem, guess=guess, history=history, stride=stride, runner=runner)
+        return march.solve(throw=throw, progress=progress)

@@ -1,0 +1,48 @@
+import os
+
+from .._data.identifiability import check_identifiable
+from .._data.recordings import Runs
+from .._data.resampling import evenly_spaced
+from .._model.interface import Interface
+from .._recipe import Recipe, as_causal, to_json
+from .._storage.causal_checkpoint import CausalCheckpoint
+from .._surrogate import Surrogate
+from .causal import learn_from
+
+
+def fit(
+    runs: Runs,
+    recipe: Recipe | None = None,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Surrogate:
+    """Learn a module from recordings alone, in the causal form.
+
+    The surrogate is a module itself, for `twt.connect` and `twt.System`. It also serves as the
+    operator or the guide of a black box with the same ports.
+
+    Args:
+        runs: The recordings. A tenth of them, and at least one, are held out whole.
+        recipe: How to train. Its `runs` and `ranges` do not apply.
+        checkpoint: A file to save progress in, and to resume from if it exists.
+        progress: Whether to draw a progress bar on standard error.
+
+    Raises:
+        ValueError: The recordings cannot identify the module, as when an input never moves.
+    """
+    if not isinstance(runs, Runs):
+        raise TypeError(f"`runs` must be a twt.learn.Runs, got {runs!r:.80}.")
+    recipe, (data, grid) = as_causal(recipe), evenly_spaced(runs)
+    check_identifiable(data, runs.inputs)
+    interface = Interface(
+        inputs=runs.inputs,
+        outputs=runs.outputs,
+        convention="linear",
+        grid=grid,
+        names=data.names,
+        texts=(),
+        is_recorded=True,
+    )
+    stored = CausalCheckpoint(checkpoint, {"recordings": data.digest(), "options": to_json(recipe)})
+    return learn_from(data, interface, recipe, stored, progress)

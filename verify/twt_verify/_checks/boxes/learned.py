@@ -1,0 +1,108 @@
+"""Whether a surrogate in place of a black box is covered by its training, and how far off it is."""
+
+from typing import Any
+
+import numpy as np
+
+from twt.internal import excursions, numbers_of, spans_of_runs
+
+from ..._boxes.correction import Corrected, corrected
+from ..._boxes.solves import solved, typical_inputs
+from ..._context import CheckContext, cached
+from ..._finding import Measurement, Skip
+from ..._norms import percent
+from ..accuracy import excerpt
+from ..learned import judge_excursions
+
+_FAR_OUTSIDE = 3.0  # widths of the trained range: a simulator may hang on such inputs
+
+
+def _require_learned(context: CheckContext) -> dict[str, Any]:
+    if not context.host.learned:
+        raise Skip("No surrogate replaces a module.")
+    return context.host.learned
+
+
+@cached
+def _coverage(context: CheckContext) -> Measurement:
+    found, ys = [], solved(context).ys
+    for key, operator in _require_learned(context).items():
+        if operator.coverage is None:
+            continue
+        member, us = context.host.members[key], typical_inputs(context)[key]
+        seen = spans_of_runs(numbers_of(context.system, key), us, ys[key])
+        # A solve that fails leaves NaN, which `converges` reports.
+        seen = {name: span for name, span in seen.items() if not np.isnan(span).any()}
+        ports = {f"u[{n}]": name for n, name in enumerate(member.inputs)}
+        ports |= {f"y[{n}]": name for n, name in enumerate(member.outputs)}
+        for each in excursions(operator.coverage, seen):
+            first, space, rest = each.name.partition(" ")
+            found.append(
+                each._replace(name=f"{key}." * bool(key) + ports.get(first, first) + space + rest)
+            )
+    if not found:
+        raise Skip("The operator declares no `coverage`.")
+    return judge_excursions(found)
+
+
+def coverage(context: CheckContext) -> Measurement:
+    return _coverage(context)
+
+
+def _corrected(context: CheckContext) -> Corrected:
+    learned = _require_learned(context).values()
+    if any(each.coverage for each in learned) and _coverage(context).value > _FAR_OUTSIDE:
+        raise Skip("The solve lies so far outside the training data that no real module was run.")
+    return corrected(context)
+
+
+def _worst(context: CheckContext, errors: dict[str, np.ndarray]) -> tuple[float, str]:
+    key = max(errors, key=lambda key: errors[key].max())
+    return float(errors[key].max()), repr(context.host.members[key].port(int(errors[key].argmax())))
+
+
+def _cause(context: CheckContext) -> tuple[str, str]:
+    """The cause of a surrogate's error, and a sentence on it."""
+    span = context.grid.t1 - context.grid.t0
+    for operator in context.host.learned.values():
+        grid = getattr(operator, "grid", context.grid)
+        if span > (trained := grid.t1 - grid.t0) + context.grid.dt:
+            return (
+                "coverage",
+                f" It was trained on runs that last {trained:g}, and this one lasts {span:g}.",
+            )
+    return "accuracy", ""
+
+
+def isolated_error(context: CheckContext) -> Measurement:
+    (error, port), (cause, remark) = _worst(context, _corrected(context).isolated), _cause(context)
+    message = f"In isolation, the surrogate is off by {percent(error)} of the variation of {port}."
+    return Measurement(error, context.case.tolerance, message + remark, cause=cause)
+
+
+def corrected_error(context: CheckContext) -> Measurement:
+    """The form that `error_budget` takes with a surrogate."""
+    found, tolerance = _corrected(context), context.case.tolerance
+    (error, port), (cause, remark) = _worst(context, found.errors), _cause(context)
+    spent = f"Measured with {found.runs} runs of the real module. {found.sampled}".strip()
+    if found.unsettled and error <= tolerance:
+        raise Skip(f"{found.unsettled} {spent} Train the surrogate on more runs.")
+    data = {
+        "budget": {"residual": float(solved(context).solution.residual), "total": error},
+        "ports": {
+            context.host.members[key].port(n): each
+            for key, errors in found.errors.items()
+            for n, each in enumerate(errors.tolist())
+        },
+        "runs": found.runs,
+        "trajectories": excerpt(context.host.ts, solved(context).ys, found.reference),
+    }
+    return Measurement(
+        error,
+        tolerance,
+        f"The solve is off by {percent(error)} of the variation of {port}.{remark} {spent} "
+        f"{found.unsettled}".strip(),
+        cause=cause,
+        note=f"It is largest in {port}. {spent}",
+        data=data,
+    )
