@@ -5,6 +5,8 @@ nav:
   - black-boxes.md
   - fmus.md
   - tables.md
+  - learning.md
+  - battery.md
   - verify.md
   - concepts.md
   - checks.md

@@ -7,7 +7,8 @@ import twt
 
 from .measures import relative_error
 from .plant import monolithic, plant
-from .units import COUNT, ERROR, measured_in
+from .tanks import tanks
+from .units import COUNT, ERROR, TRAINED_ERROR, measured_in
 
 
 @functools.cache
@@ -34,3 +35,32 @@ class Plant:
     def track_error(self, _: str, steps: int) -> float:
         solution = _solve(steps)
         return max(relative_error(solution[name], y) for name, y in monolithic(solution.ts).items())
+
+
+@functools.cache
+def _learned() -> tuple[Any, Any]:
+    """The solve with a surrogate of the tanks, and the solve that it guides."""
+    system, grid, recipe = tanks(), twt.Grid(6.0, 60), twt.learn.Recipe(runs=60, steps=400)
+    surrogate = twt.learn.train(system, grid, recipe, progress=False)
+    return twt.solve(system, grid, surrogate), twt.solve(system, grid, guide=surrogate)
+
+
+class LearnedTanks:
+    """Eight nonlinear boxes of one type, learned from 60 runs."""
+
+    params: ClassVar = [["cpu"]]
+    param_names: ClassVar = ["device"]
+    version = "1"
+
+    def setup(self, *_: Any) -> None:
+        if not hasattr(getattr(twt, "learn", None), "fit"):
+            raise NotImplementedError("This commit cannot learn a black box.")
+
+    @measured_in(COUNT)
+    def track_guided_runs_for_each_box(self, _: str) -> float:
+        guided = _learned()[1]
+        return int(guided.stats["runs"]) / len(guided.ys)
+
+    @measured_in(TRAINED_ERROR)
+    def track_error(self, _: str) -> float:
+        return relative_error(*(solution.ys for solution in _learned()))

@@ -5,6 +5,7 @@ from typing import Any
 
 COUNT = "count"
 ERROR = "relative error"
+TRAINED_ERROR = "relative error after training"  # which amplifies round-off
 RATIO = "ratio"
 BYTES = "bytes"  # depends on the compiler
 MODULUS = "modulus"  # a property of the problem, for which lower is not better

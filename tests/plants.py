@@ -22,6 +22,31 @@ def linear(A, B, ts, x0, us):
     return np.array(xs)
 
 
+def room(ts, x0, us, params):
+    """`x' = u − loss x`."""
+    xs = linear(np.array([[-params["loss"]]]), np.eye(1), ts, np.reshape(x0, 1), us)
+    return xs, xs[-1, 0]
+
+
+LOSSES, STARTS = np.array([0.8, 1.0, 1.3]), np.array([1.0, -0.5, 0.2])
+ROOMS_GRID = twt.Grid(4.0, 40)
+
+
+def rooms(run=room, losses=LOSSES, heating=1.0, exchange=1.0, **options):
+    """Three rooms that exchange heat, and are heated in proportion to the time."""
+
+    def coupling(t, ys):
+        return exchange * (ys.mean(0) - ys) + heating * t
+
+    box = twt.BlackBox(run, "linear", inputs=["heat"], outputs=["temperature"], **options)
+    return twt.System(box, STARTS.tolist(), {"loss": losses}, coupling)
+
+
+def rooms_exact(losses=LOSSES, exchange=1.0):
+    A, ts = exchange * (1 / 3 - np.eye(3)) - np.diag(losses), np.linspace(0, 4, 41)
+    return linear(A, np.ones((3, 1)), ts, STARTS, ts[:, None]).T[..., None]
+
+
 def two_storeys(ts, x0, us, params):
     """A frame with 1% damping: the force on its top in, the top's displacement out."""
     K = params["stiffness"] * np.array([[2.0, -1.0], [-1.0, 1.0]])
@@ -39,9 +64,8 @@ def frames(run=two_storeys, **options):
 
     box = twt.BlackBox(run, "linear", inputs=["force"], outputs=["sway"], **options)
     x0 = [np.array([0.6 * top, top, 0.0, 0.0]) for top in (0.0, 0.05, -0.03, 0.02)]
-    return twt.System(box, x0, {"stiffness": [90.0, 100.0, 105.0, 115.0]}, coupling), twt.Grid(
-        12.0, 400
-    )
+    params = {"stiffness": [90.0, 100.0, 105.0, 115.0]}
+    return twt.System(box, x0, params, coupling), twt.Grid(12.0, 400)
 
 
 def _conduction(t, x, u, p):
@@ -62,9 +86,8 @@ def rods(run=rod):
 
     box = twt.BlackBox(run, "linear", inputs=["heat"], outputs=["temperature"])
     x0 = [np.full(NODES, start) for start in (0.0, 0.5, 0.2, 0.8, 0.1)]
-    return twt.System(box, x0, {"conductivity": np.linspace(0.2, 0.3, 5)}, coupling), twt.Grid(
-        6.0, 200
-    )
+    params = {"conductivity": np.linspace(0.2, 0.3, 5)}
+    return twt.System(box, x0, params, coupling), twt.Grid(6.0, 200)
 
 
 def miss(ys, reference):

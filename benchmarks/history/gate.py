@@ -19,9 +19,15 @@ from .stored import Cell, Stored, describe_compiler, newest
 
 ACCEPT = "nox -s bench -- --bench track_"
 
-_FACTOR = 1.05
+_FACTOR, _FACTOR_AFTER_TRAINING = 1.05, 3
 # The growth that round-off on another CPU can cause, however small the value is.
-_ROUND_OFF = {units.COUNT: 1, units.ERROR: 1e-12, units.RATIO: 0, units.BYTES: 0}
+_ROUND_OFF = {
+    units.COUNT: 1,
+    units.ERROR: 1e-12,
+    units.RATIO: 0,
+    units.BYTES: 0,
+    units.TRAINED_ERROR: 0,
+}
 
 
 def judged_cells() -> dict[Cell, str]:
@@ -66,7 +72,8 @@ def regressions(
 
 
 def _limit(value: float, unit: str) -> float:
-    return max(_FACTOR * value, value + _ROUND_OFF[unit])
+    factor = _FACTOR_AFTER_TRAINING if unit == units.TRAINED_ERROR else _FACTOR
+    return max(factor * value, value + _ROUND_OFF[unit])
 
 
 def _measure(cells: Mapping[Cell, str]) -> dict[Cell, float]:

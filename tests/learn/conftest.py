@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import jax.numpy as jnp
+import plants
 import pytest
 
 import twt
@@ -39,3 +40,10 @@ def stored():
 @pytest.fixture(scope="session")
 def surrogate(stored):
     return twt.learn.load(stored)
+
+
+@pytest.fixture(scope="session")
+def room():
+    """A causal surrogate of `plants.room`."""
+    recipe = twt.learn.Recipe(runs=40, steps=100, width=8)
+    return twt.learn.train(plants.rooms(), plants.ROOMS_GRID, recipe, progress=False)

@@ -26,7 +26,7 @@ def recipes(monkeypatch, surrogate):
     """What the command asks `train` for."""
     asked = []
 
-    def train(system, grid, recipe, module, checkpoint):
+    def train(system, grid, recipe, module, checkpoint, executor):
         asked.append(recipe)
         checkpoint.touch()
         return surrogate
@@ -92,3 +92,19 @@ def test_an_interruption_says_how_to_resume(monkeypatch, capsys):
     monkeypatch.setattr(twt.learn, "train", interrupt)
     assert main(["train", "model.py", "--out", "w"]) == 130
     assert "same command to resume" in capsys.readouterr().err
+
+
+def test_a_black_box_is_run_in_workers_and_its_runs_are_kept(capsys):
+    Path("boxes.py").write_text(
+        "import twt, twt_verify\n"
+        "def run(ts, x0, us, params):\n"
+        "    open('calls', 'a').write('.')\n"
+        "    return x0 + 0.1 * (us.cumsum(0) - us), None\n"
+        "box = twt.BlackBox(run, 'start', inputs=['u'], outputs=['y'], resumable=False)\n"
+        "system = twt.System(box, [1.0, -1.0], None, twt.Diffusive(1))\n"
+        "case = twt_verify.Case(system, twt.Grid(2.0, 20))\n"
+    )
+    command = ["train", "boxes.py", "--out", "w", "--runs", "12", "--steps", "1"]
+    assert main([*command, "--workers", "2"]) == main(command) == 0
+    assert "Spent 12 runs, of which 0 failed" in capsys.readouterr().out
+    assert Path("calls").read_text() == "." * 12

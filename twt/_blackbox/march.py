@@ -17,6 +17,7 @@ from .growth import GrowthGuard, is_leap, peaks
 from .iteration import Attempt, WindowIteration
 from .jobs import Runner
 from .layout import Blocks, samples
+from .members import Boxes
 from .models import Model, new_model
 from .patience import Patience
 from .problem import HostProblem
@@ -28,6 +29,7 @@ _SHORT = 16  # steps; in a window up to this length, iterates have no time to ex
 _BEFORE_SHORTENING = Patience(sweeps=8, factor=0.5)
 _BEFORE_FAILING = Patience(sweeps=25, factor=0.99)
 _MOST_MODELS = 4  # window lengths whose secants are kept
+_LARGE = 2000  # unknowns: with more, a model took longer than a surrogate's sweeps, and saved none
 
 
 class _Failure(NamedTuple):
@@ -155,6 +157,9 @@ class March:
 
     def _model(self, steps: int, like: Blocks) -> Model | None:
         if not isinstance(self._problem.solver, Anderson):
+            return None
+        in_jax = not any(isinstance(each, Boxes) for each in self._problem.members.values())
+        if in_jax and sum(block.size for block in like.values()) > _LARGE:
             return None
         self._models[steps] = self._models.pop(steps, None) or new_model(like)
         if len(self._models) > _MOST_MODELS:

@@ -187,7 +187,7 @@ class Equations(Member):
                 f"`{label('operator', self.key)}` returns `x1 = None`, so it serves for a single "
                 "window. Pass window=grid.steps, or return the end state."
             )
-        system = replaced(system, x0=Modules(system).as_given({self.key: np.stack(x0)}))
+        system = replaced(system, x0=Modules(system).as_given({self.key: np.array(x0)}))
         with jax.enable_x64(True):
             ys, x1 = _respond(system, {self.key: self.operator}, ts, {self.key: us})[self.key]
         return np.asarray(ys), [None] * len(x0) if x1 is None else list(np.asarray(x1))

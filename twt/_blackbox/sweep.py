@@ -89,10 +89,9 @@ class HostSweep:
         jobs, layout = [], self._problem.layout
         for key in keys:
             member, us = self._problem.members[key], inputs[key]
-            changed = self._changed(key, us)
             if isinstance(member, Boxes):
-                jobs += [self._job(member, module, us[module]) for module in changed]
-            elif changed:
+                jobs += [self._job(member, module, us[module]) for module in self._changed(key, us)]
+            elif key not in self.us or not np.array_equal(us, self.us[key]):
                 ys, self.x1[key] = member.run_all(self.ts, self._x0[key], us)
                 layout.view(self.ys, key)[...] = ys
             self.us[key] = us

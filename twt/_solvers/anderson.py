@@ -38,19 +38,23 @@ class Anderson(AbstractSolver):
 
     def init(self, x: PyTree) -> _History:
         xp = namespace(jax.tree.leaves(x)[0])
-        empty = jax.tree.map(lambda leaf: xp.zeros((self.memory, *leaf.shape), leaf.dtype), x)
+        rows = 0 if xp is np else self.memory  # on the host, the history grows as it is needed
+        empty = jax.tree.map(lambda leaf: xp.zeros((rows, *leaf.shape), leaf.dtype), x)
         return _History(
             calls=xp.zeros((), np.int32), fx=x, defect=x, fx_changes=empty, defect_changes=empty
         )
 
     @full_precision
     def step(self, fn: Map, x: PyTree, fx: PyTree, state: _History) -> Proposal:
-        xp, slot = namespace(state.calls), state.calls % self.memory
+        xp, slot, defect = namespace(state.calls), state.calls % self.memory, subtract(fx, x)
+        if xp is np and state.calls == 0:
+            return Proposal(x=fx, state=state._replace(calls=state.calls + 1, fx=fx, defect=defect))
 
-        def remember(rows: Array, new: Array, old: Array) -> Array:
-            return _with_row(rows, slot, xp.where(state.calls > 0, new - old, 0))
+        def remember(rows: Any, new: Any, old: Any) -> Any:
+            if xp is np:  # the newest comes first
+                return np.concatenate([(new - old)[None], rows[: self.memory - 1]])
+            return rows.at[slot].set(xp.where(state.calls > 0, new - old, 0))
 
-        defect = subtract(fx, x)
         history = _History(
             calls=state.calls + 1,
             fx=fx,
@@ -58,24 +62,15 @@ class Anderson(AbstractSolver):
             fx_changes=jax.tree.map(remember, state.fx_changes, fx, state.fx),
             defect_changes=jax.tree.map(remember, state.defect_changes, defect, state.defect),
         )
-        if xp is np and state.calls == 0:  # there is nothing to mix yet, and on the host it shows
-            return Proposal(x=fx, state=history)
         scale = channel_scales(x, fx)
-        ages = (slot - np.arange(self.memory, dtype=np.int32)) % self.memory
+        ages = np.arange(len(jax.tree.leaves(history.fx_changes)[0]), dtype=np.int32)
+        ages = ages if xp is np else (slot - ages) % self.memory
         weights = _least_squares(divide(history.defect_changes, scale), divide(defect, scale), ages)
 
         def mix(f: Array, rows: Array) -> Array:
             return f - xp.einsum("i,i...->...", weights, rows)
 
         return Proposal(x=jax.tree.map(mix, fx, history.fx_changes), state=history)
-
-
-def _with_row(rows: Any, slot: Array, row: Array) -> Array:
-    if namespace(rows) is not np:
-        return rows.at[slot].set(row)
-    rows = rows.copy()
-    rows[slot] = row
-    return rows
 
 
 def _least_squares(rows: PyTree, target: PyTree, ages: Array) -> Array:

@@ -78,7 +78,9 @@ def corrected(context: CheckContext) -> Corrected:
         raise Skip("The solve fails, so it has no error to measure.")
     correction = _correction(context)
     with correction.exact.session():
-        return _correct(context, correction)
+        found = _correct(context, correction)
+    context.scope = f"Verifying took {found.runs} runs of the real module. {context.scope}"
+    return found
 
 
 def _correct(context: CheckContext, correction: Correction) -> Corrected:
