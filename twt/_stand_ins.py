@@ -109,7 +109,7 @@ def _check_ports(operator: AbstractStatefulOperator, member: Any, key: str) -> N
 
 
 class _TypicalOutput(eqx.Module):
-    y0: Array
+    y0: Any
 
     def __call__(self, t: Array, x: Array, params: PyTree) -> Array:
         return self.y0

@@ -7,7 +7,7 @@ With `B` the real module, `S` its surrogate and `u` the inputs of the last solve
 import bisect
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ class Correction:
         )
 
     def run_real(
-        self, us: Waveforms, modules: dict[str, Sequence[int]] | None = None
+        self, us: Waveforms, modules: Mapping[str, Sequence[int]] | None = None
     ) -> tuple[Waveforms, dict[str, list[Any]]]:
         """The outputs and final states of the real modules on the inputs `us`, or of some."""
         members = {key: self.exact.members[key] for key in self.keys}

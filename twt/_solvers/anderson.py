@@ -73,7 +73,7 @@ class Anderson(AbstractSolver):
         return Proposal(x=jax.tree.map(mix, fx, history.fx_changes), state=history)
 
 
-def _least_squares(rows: PyTree, target: PyTree, ages: Array) -> Array:
+def _least_squares(rows: PyTree, target: PyTree, ages: Any) -> Array:
     """The weights that best mix `rows` into `target`, with the newer of dependent rows."""
     blocks = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(rows)]
     pairs = zip(blocks, jax.tree.leaves(target), strict=True)

@@ -61,10 +61,10 @@ class Scaling(eqx.Module):
 class Layers(eqx.Module):
     """The pointwise part. Each matrix has its bias as a last row."""
 
-    first: Float[Array, "features+1 width"]
-    drives: Float[Array, "width+1 drives"]
-    hidden: list[Float[Array, "_ width"]]
-    last: Float[Array, "_ outputs"]
+    first: Float[Any, "features+1 width"]
+    drives: Float[Any, "width+1 drives"]
+    hidden: list[Float[Any, "_ width"]]
+    last: Float[Any, "_ outputs"]
 
 
 def _affine(weights: Array, *parts: Array) -> Array:
@@ -86,11 +86,11 @@ class CausalNetwork(eqx.Module):
     filters: FilterBank
     inner_filters: FilterBank
     layers: Layers
-    readout: Float[Array, "modes outputs"]
-    direct: Float[Array, "channels outputs terms"]
-    feature_centre: Float[Array, " features"]
-    feature_gain: Float[Array, " features"]
-    level: Float[Array, " outputs"]
+    readout: Float[Any, "modes outputs"]
+    direct: Float[Any, "channels outputs terms"]
+    feature_centre: Float[Any, " features"]
+    feature_gain: Float[Any, " features"]
+    level: Float[Any, " outputs"]
     degree: int = eqx.field(static=True)
 
     @property

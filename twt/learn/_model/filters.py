@@ -29,8 +29,8 @@ class FilterBank(eqx.Module):
     state. The columns hold the pole, and then the real and imaginary parts of `b` and of `c`.
     """
 
-    coefficients: Float[Array, "modes columns terms"]
-    frequencies: Float[Array, " modes"]  # radians for each step; 0 after the first `pairs`
+    coefficients: Float[Any, "modes columns terms"]
+    frequencies: Float[Any, " modes"]  # radians for each step; 0 after the first `pairs`
     pairs: int = eqx.field(static=True)
 
     @staticmethod

@@ -1,6 +1,7 @@
 """From runs to a surrogate of the causal form."""
 
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -53,7 +54,7 @@ def learn_from(
 
 
 @eqx.filter_jit
-def _predict(model: CausalModel, states: np.ndarray, us: np.ndarray) -> jax.Array:
+def _predict(model: CausalModel, states: Any, us: Any) -> jax.Array:
     return jax.vmap(model)(states, us)[0]
 
 
@@ -67,7 +68,7 @@ def surrogate_of(
     moves = np.ptp(data.ys, axis=1).any(0)
 
     def summary(errors: np.ndarray) -> HeldOut:
-        errors = np.nan_to_num(errors, nan=np.finfo(np.float32).max)
+        errors = np.nan_to_num(errors, nan=float(np.finfo(np.float32).max))
         return HeldOut(
             median=float(np.median(errors)),
             mean=float(errors.mean()),

@@ -30,8 +30,8 @@ class _Weights(NamedTuple):
     """What is trained: the layers, and changes to both banks in units of their reach."""
 
     layers: Layers
-    filters: Float[Array, "modes _"]
-    inner_filters: Float[Array, "modes _"]
+    filters: Float[Any, "modes _"]
+    inner_filters: Float[Any, "modes _"]
 
 
 class DescentState(NamedTuple):
@@ -45,7 +45,7 @@ class _Scaled(NamedTuple):
     z: Float[Array, "runs components"]
     us: Float[Array, "runs samples inputs"]
     ys: Float[Array, "runs samples outputs"]
-    valid: Float[Array, "runs samples"]
+    valid: Float[Any, "runs samples"]
 
 
 def _scaled(data: Dataset, model: CausalModel) -> _Scaled:
@@ -67,7 +67,7 @@ def _reach(
     channels = (columns - POLE_COLUMNS) // 4
     width = -np.expm1(-np.exp(bank.coefficients[:, 0, 0])) + 1 / samples
     reach = np.ones(bank.coefficients.shape) * sizes[:, None, None]
-    reach[:, 1] *= np.minimum(1, width / nonzero(np.asarray(bank.frequencies)))[:, None]
+    reach[:, 1] *= np.minimum(1, width / nonzero(bank.frequencies))[:, None]
     reach[:, POLE_COLUMNS : POLE_COLUMNS + 2 * channels] *= width[:, None, None]
     reach[..., 1:] /= terms
     return reach
@@ -75,7 +75,7 @@ def _reach(
 
 class _Start(eqx.Module):
     network: CausalNetwork
-    reach: tuple[Array, Array]
+    reach: tuple[Any, Any]
 
     def changed_by(self, weights: _Weights) -> CausalNetwork:
         def parts(network: CausalNetwork) -> tuple[Any, ...]:
@@ -103,8 +103,8 @@ def _advance(
     start: _Start,
     data: _Scaled,
     validation: _Scaled,
-    batches: Array,
-    steps: Array,
+    batches: Any,
+    steps: Any,
     recipe: Recipe,
 ) -> DescentState:
     """Take the steps from `steps[0]` up to `steps[1]`, each on one row of `batches`."""

@@ -131,7 +131,9 @@ def initial_causal_model(
         coefficients=coefficients[order], frequencies=frequencies[order], direct=found[0].direct
     )
     h, components = states(bank, first.v, first.terms), scaling.projection.shape[1]
-    features = np.concatenate([first.v[..., :-1], h.real, h.imag[..., :pairs]], 2)[first.valid > 0]
+    features = np.concatenate([first.v[..., :-1], np.real(h), np.imag(h)[..., :pairs]], 2)[
+        first.valid > 0
+    ]
     layout = CausalLayout(
         inputs=data.us.shape[2],
         outputs=len(found),

@@ -111,7 +111,7 @@ def _with_a_box(system: System, grid: Grid, key: str, substeps: int) -> System:
             params = jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, float) else p, params)
             return operator(dynamics, ts, jnp.zeros(0) if x0 is None else x0, us, params)
 
-    ports = {"inputs": member.inputs, "outputs": member.outputs}
+    ports: dict[str, Any] = {"inputs": member.inputs, "outputs": member.outputs}
     members[key] = BlackBox(
         run, member.convention, feedthrough=dynamics.feedthrough, y0=member.y0.mean(0), **ports
     )
@@ -120,4 +120,5 @@ def _with_a_box(system: System, grid: Grid, key: str, substeps: int) -> System:
     params[key] = [
         jax.tree.map(lambda p, n=n: p[n] if eqx.is_array(p) else p, stacked) for n in range(count)
     ]
-    return System(*map(modules.as_given, (members, x0, params)), system.coupling)
+    given = modules.as_given
+    return System(given(members), given(x0), given(params), system.coupling)

@@ -76,7 +76,7 @@ def states(
 
 def residual(modes: Modes, data: Regression) -> Float[np.ndarray, "samples runs"]:
     direct = np.einsum("nrc,rc->nr", data.v, data.terms @ modes.direct.T)
-    return (data.y - states(modes, data.v, data.terms).real.sum(2) - direct) * data.valid
+    return (data.y - np.real(states(modes, data.v, data.terms)).sum(2) - direct) * data.valid
 
 
 def mean_square(modes: Modes, data: Regression) -> float:
@@ -98,7 +98,9 @@ class _Fit:
         a, channels = np.exp(self._exponents), data.v.shape[2]
         forced = _recur(a[..., None], 0.0, (data.v[:-1] + data.v[1:])[:, :, None] / 2)[rows]
         free = np.exp(rows[:, None, None] * self._exponents)[..., None] * data.v[0, :, None]
-        columns = np.concatenate([forced.real, -forced.imag, free.real, -free.imag], 3)
+        columns = np.concatenate(
+            [np.real(forced), -np.imag(forced), np.real(free), -np.imag(free)], 3
+        )
         # A real pole has no imaginary parts.
         used = (frequencies > 0)[:, None] | np.repeat([True, False, True, False], channels)
         weights = np.ones((len(poles), 4, channels))
@@ -145,7 +147,9 @@ class _Fit:
         poles = self.modes.coefficients[:, :POLE_COLUMNS]
         a = np.exp(exponents)
         change = _recur(a, 0.0, a * states(self.modes, data.v, data.terms)[:-1])[data.rows]
-        slopes = np.stack([change.real * exponents.real, -change.imag * exponents.imag], 3)
+        slopes = np.stack(
+            [np.real(change) * np.real(exponents), -np.imag(change) * np.imag(exponents)], 3
+        )
         slopes = self._by_run(slopes.reshape(*slopes.shape[:2], -1))
         cross = self._products(self._columns, slopes)
         matrix = self._products(slopes, slopes) - cross.T @ scipy.linalg.cho_solve(
