@@ -42,13 +42,21 @@ def test_a_fitted_surrogate_is_a_module():
     )
 
 
-def test_noise_is_not_learned():
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        pytest.param(twt.learn.Recipe(steps=600, width=32), id="short"),
+        pytest.param(None, id="defaults", marks=pytest.mark.slow),
+    ],
+)
+def test_noise_is_not_learned(recipe):
     options = {"run": tank, "samples": (80, 120), "x0": [0.0]}
-    recipe = twt.learn.Recipe(steps=600, width=32)
     surrogate = fit(*record(50, noise=0.01, **options), recipe=recipe)
     ts, us, ys = record(5, seed=1, **options | {"samples": (100, 101)})
     found = [surrogate(None, ts[0], None, u, None)[0] for u in us]
-    assert miss(np.array(found), np.array(ys)) < 0.01 < 1.5 * surrogate.held_out.median
+    error = miss(np.array(found), np.array(ys))
+    print(f"tank: {error:.2g}")
+    assert error < 0.01 < 1.5 * surrogate.held_out.median
 
 
 def test_parameters_and_initial_states_are_learned():
