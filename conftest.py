@@ -8,6 +8,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects that live long, and at the default the collector takes 6% of the time.
+gc.set_threshold(200_000, 50, 1000)
 
 # No deadline, since the first example compiles.
 hypothesis.settings.register_profile(
@@ -16,23 +18,26 @@ hypothesis.settings.register_profile(
 hypothesis.settings.register_profile("thorough", deadline=None, max_examples=200)
 hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):
+    QUICK_COMPILATION += (
+        " --xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+        " --xla_cpu_parallel_codegen_split_count=1"
+    )
+
 
 def pytest_configure(config):
     """Compile without optimisation, which is most of the tests' time.
 
     Timed benchmarks and `pytest -m optimised` compile as users do.
     """
-    if config.getoption("markexpr") == "optimised":
+    if config.getoption("markexpr").startswith("optimised"):
         return
     untimed = config.getoption("benchmark_disable", False)
     if any("benchmarks" in argument for argument in config.args) and not untimed:
         return
-    theirs, quick = os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"
-    if jax.__version__.startswith("0.10."):
-        quick += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] = f"{quick} {theirs}"
-    jax.devices()  # reads the flags
-    os.environ["XLA_FLAGS"] = theirs  # so that subprocesses run as they would for a user
+    theirs = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{QUICK_COMPILATION} {theirs}"
 
 
 @pytest.fixture(autouse=True)

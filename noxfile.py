@@ -20,6 +20,8 @@ CUDA_SETTINGS = {
 
 
 def install(session: nox.Session, *groups: str) -> None:
+    # Tests start many processes, and without bytecode each spends seconds on its imports.
+    session.env["PYTHONDONTWRITEBYTECODE"] = None
     session.install("-e", ".", *nox.project.dependency_groups(PROJECT, *groups))
 
 
@@ -73,7 +75,7 @@ def verify(session: nox.Session) -> None:
     install(session, "test", "battery")
     pytest(session, "verify")
     if not session.posargs:
-        pytest(session, "tests", "verify", "-m", "optimised")
+        pytest(session, "tests", "verify", "-m", "optimised and not slow")
 
 
 @nox.session

@@ -24,7 +24,6 @@ LOOPBACK = "ip link set lo up; hostname localhost"
 
 def run_on_devices(command, devices):
     flags = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-    flags["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     run = subprocess.run(command, env=os.environ | flags, capture_output=True, timeout=300)
     assert run.returncode == 0, run.stderr.decode()
     return run.stdout

@@ -44,7 +44,10 @@ def assert_no_alarm(case):
             strategies.cases(usual("forced", HEUN), couplings=strategies.graphs(3)),
             marks=pytest.mark.slow,
         ),
-        strategies.cases(usual("two_types", {"heater": EULER, "mass": twt.RK4("end")})),
+        pytest.param(
+            strategies.cases(usual("two_types", {"heater": EULER, "mass": twt.RK4("end")})),
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=list(SPECIMENS),
 )

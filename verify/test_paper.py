@@ -112,6 +112,7 @@ def test_random_probes_lower_the_frobenius_norm_and_worsen_the_fit():
         assert np.sign(probe - none) == sign
 
 
+@pytest.mark.slow
 def test_power_iteration_lowers_rho_most_and_unlike_the_paper_probes_lower_it_too():
     none, probe, power = values(regularisation, "surrogates", "rho")
     assert power < probe < none

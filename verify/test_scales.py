@@ -36,6 +36,8 @@ def field(t, x, u, p):
     return rates * jnp.stack([speed, speed / p["time"]])
 
 
+# Each case compiles programs of its own, so the seeded profile draws few.
+CASES = 100 if hypothesis.settings().max_examples >= 100 else 4
 DYNAMICS = twt.Dynamics(field, lambda t, x, p: x[1:])
 
 
@@ -65,7 +67,7 @@ def problems(draw):
 def test_a_solve_is_right_or_fails_or_does_not_pass(make_room):
     tally = {"failed": 0, "wrong": 0, "near": 0, "right": 0, "passed": 0}
 
-    @hypothesis.settings(max_examples=hypothesis.settings().max_examples // 2, phases=["generate"])
+    @hypothesis.settings(max_examples=CASES, phases=["generate"])
     @given(problems())
     def holds(problem):
         make_room()

@@ -27,7 +27,7 @@ def test_first_cell(kind):
             assert 0 < benchmark(*cache, *cell) < math.inf
         elif name.startswith("time_"):
             benchmark(*cache, *cell)
-    if "gpu" not in available():
+    if "gpu" in kind.params[0] and "gpu" not in available():
         with pytest.raises(NotImplementedError):  # which asv shows as skipped
             suite.setup(*cache, "gpu", *cell[1:])
 
