@@ -96,7 +96,7 @@ def test_the_isolated_operator_roughly_predicts_picards_boundary():
 
 def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():
     cell = contraction.measure(Network(5.0, 1.0, 0))
-    assert cell["rho"] < 0.9 and not cell["picard"]
+    assert cell["rho"] < 0.9 and cell["picard_nearby"] and not cell["picard"]
 
 
 def test_unlike_the_paper_the_exact_operator_has_no_spectral_radius():

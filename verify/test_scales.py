@@ -1,6 +1,6 @@
 """Over 24 orders of magnitude in state and in time, no wrong solve passes, and right ones do.
 
-`HYPOTHESIS_PROFILE=thorough` draws 100 systems in place of 7.
+`HYPOTHESIS_PROFILE=thorough` draws 100 systems in place of 4.
 """
 
 import hypothesis

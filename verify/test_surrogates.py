@@ -74,8 +74,8 @@ def test_newton_solves_whole_trajectories_up_to_unit_coupling(mu, coupling, seed
     assert twt.solve(system, GRID, surrogate("van-der-pol-whole")).residual <= 1e-10
 
 
-@pytest.mark.xfail(reason="Newton cycles from the default guess: see docs/paper.md", strict=False)
-def test_the_one_system_of_table_2_where_it_does_not():
+@pytest.mark.slow
+def test_continuation_solves_a_system_of_table_2_on_which_newton_cycles():
     assert twt.solve(van_der_pol(20, 0.5, 1.0), GRID, surrogate("van-der-pol-whole")).successful
 
 

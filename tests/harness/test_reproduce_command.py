@@ -18,7 +18,11 @@ STORED = json.loads(FIXTURE.read_text())["experiments"]
 
 
 def measured(name):
-    return results._with_nans(copy.deepcopy(STORED[name]["data"]))
+    data = results._with_nans(copy.deepcopy(STORED[name]["data"]))
+    if name == "contraction":  # a run also measures this, which a stored one need not hold
+        for cell in data["cells"]:
+            cell["picard_nearby"] = cell["rho"] < 1
+    return data
 
 
 @pytest.fixture
@@ -99,6 +103,7 @@ def test_the_worst_figure_decides(ours, verdict):
         ("validation", "rows", {"error": 0.01}, "With an exact operator, the fixed point"),
         ("sweep", "whole", {"converged": False}, "Newton converges"),
         ("depth", "learned", {"sweeps": 1500}, "The sequential depth is far below"),
+        ("contraction", "cells", {"rho": 0.5, "picard_nearby": False}, "From near the fixed"),
         ("gradients", "past", {"neumann": 1e-9}, "Past the boundary, unrolling"),
         ("inverse", "fits", {"error": float("nan")}, "The weights are recovered"),
         ("neurons", "rows", {"learned_activity": 0.07}, "Activity falls"),

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,6 +34,8 @@ class AbstractSolver(eqx.Module):
     rtol: eqx.AbstractVar[float | None]
     atol: eqx.AbstractVar[float]
     max_steps: eqx.AbstractVar[int]
+    # Whether it converges from anywhere near a fixed point, so that a better guess always helps.
+    is_locally_convergent: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         if self.rtol is not None:

@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from .._arrays import namespace, nonzero
 from .._solution import RESULTS
-from .._trees import all_finite, select, zeros_like
+from .._trees import add, all_finite, select, subtract, zeros_like
 from .base import AbstractSolver, Proposal
+from .continuation import STAGE_RTOL, STAGE_STEPS, Path
 from .norms import defect_and_size
 
 MapWithAux = Callable[[PyTree], tuple[PyTree, PyTree]]
@@ -21,6 +22,7 @@ _ROUND_OFF = 1e3  # in units of eps: below it, a residual that stops falling wil
 _PATIENCE = 20  # evaluations without a new best residual
 _SMALL = 1e-4  # float32's round-off inside an operator stalls the residual below this
 _GROWTH = 1e3  # of the defect over its smallest value, for a failure to count as divergence
+_CYCLE = 12  # iterations that do not halve the residual, for a failure to count as cycling
 
 
 class Outcome(NamedTuple):
@@ -33,6 +35,15 @@ class Outcome(NamedTuple):
     history: Array | None
 
 
+class Attempt(NamedTuple):
+    """A point `x`, `fn(x)[1]` and the verdict on that very `x`."""
+
+    x: PyTree
+    aux: PyTree
+    outcome: Outcome
+    cycled: Array  # it failed far from a solution, after a stretch with no progress
+
+
 class _LoopState(NamedTuple):
     x: PyTree
     fx: PyTree
@@ -43,6 +54,9 @@ class _LoopState(NamedTuple):
     residual: Array
     best: Array
     since_best: Array
+    milestone: Array  # a residual of at most half the last milestone
+    at_milestone: Array  # the iteration that reached it
+    cycled: Array  # once set it stays, since a cycling residual dips by chance
     defect: Array
     least_defect: Array
     converged: Array
@@ -59,9 +73,14 @@ def converged_channels(defect: Array, size: Array, rtol: float, atol: float) -> 
 
 
 def iterate(
-    fn: MapWithAux, guess: PyTree, solver: AbstractSolver, history: bool
-) -> tuple[PyTree, PyTree, Outcome]:
-    """Solve `x = fn(x)[0]`. Returns `x`, `fn(x)[1]` and the verdict on that very `x`."""
+    fn: MapWithAux,
+    guess: PyTree,
+    solver: AbstractSolver,
+    history: bool,
+    max_steps: Array | int,
+    enough: Array | None = None,
+) -> Attempt:
+    """Solve `x = fn(x)[0]`, to the solver's tolerance or to a residual below `enough`."""
     dtype = jnp.result_type(*jax.tree.leaves(guess))
     eps = float(jnp.finfo(dtype).eps)
 
@@ -82,10 +101,13 @@ def iterate(
         defect, size = defect_and_size(x, fx)
         residual = jnp.max(defect / nonzero(size))
         converged = meets_tolerance(solver, defect, size)
+        if enough is not None:
+            converged |= residual < enough
+        halved = residual < last.milestone / 2
         since_best = jnp.where(residual < last.best, 0, last.since_best + 1)
         done = (
             converged
-            | (iterations >= solver.max_steps)
+            | (iterations >= max_steps)
             | ~(jnp.isfinite(residual) | solver.can_retreat(state))
             | ((since_best >= _PATIENCE) & (residual < _ROUND_OFF * eps))
             | ((defect.max() * eps**2 > last.least_defect) & ~jnp.array(solver.can_retreat(state)))
@@ -100,6 +122,9 @@ def iterate(
             residual=residual,
             best=jnp.fmin(last.best, residual),
             since_best=since_best,
+            milestone=jnp.where(halved, residual, last.milestone),
+            at_milestone=jnp.where(halved, iterations, last.at_milestone),
+            cycled=last.cycled | (iterations - last.at_milestone > _CYCLE),
             defect=defect.max(),
             least_defect=jnp.fmin(last.least_defect, defect.max()),
             converged=converged,
@@ -118,6 +143,9 @@ def iterate(
         residual=inf,
         best=inf,
         since_best=zero,
+        milestone=inf,
+        at_milestone=zero,
+        cycled=no,
         defect=inf,
         least_defect=inf,
         converged=no,
@@ -139,25 +167,66 @@ def iterate(
         sweeps=end.sweeps,
         history=end.history,
     )
-    return end.x, end.aux, outcome
+    cycled = end.cycled & ~end.converged & ~stalled
+    return Attempt(x=end.x, aux=end.aux, outcome=outcome, cycled=cycled)
+
+
+class _Search(NamedTuple):
+    attempts: Array
+    guess: PyTree
+    found: Attempt  # at full strength, with the work of all attempts
+    path: Path | None  # `None` for a solver that continuation would not help
+    done: Array
 
 
 @eqx.filter_jit  # so that derivative rules trace it only once
 def iterate_with_fallback(
     fn: MapWithAux, guess: PyTree, fallback: PyTree, solver: AbstractSolver, history: bool
 ) -> tuple[PyTree, PyTree, Outcome]:
-    """`iterate`, and once more from `fallback` if `guess` led out of the domain of `fn`."""
-    attempt = jax.jit(lambda start: iterate(fn, start, solver, history))  # traced once
+    """`iterate`; again from `fallback` if `guess` led out of the domain of `fn`; then continuation.
 
-    def again(carry: Any) -> Any:
-        attempts, (_, _, before) = carry
-        x, aux, outcome = attempt(select(attempts == 0, guess, fallback))
-        iterations, sweeps = outcome.iterations + before.iterations, outcome.sweeps + before.sweeps
-        return attempts + 1, (x, aux, outcome._replace(iterations=iterations, sweeps=sweeps))
+    If that fails too, the failure at full strength is returned.
+    """
 
-    def unfinished(carry: Any) -> Array:
-        attempts, (_, _, outcome) = carry
-        return (attempts == 0) | ((attempts == 1) & (outcome.result == RESULTS.nonfinite))
+    @jax.jit  # all attempts share one program, which is traced once
+    def attempt(guess: PyTree, path: Path | None, staged: Array) -> Attempt:
+        if path is None:
+            return iterate(fn, guess, solver, history, solver.max_steps)
+        weakened = staged & (path.target < 1)
 
-    nothing = zeros_like(jax.eval_shape(attempt, guess))
-    return jax.lax.while_loop(unfinished, again, (0, nothing))[1]
+        def blend(x: PyTree) -> Any:
+            fx, aux = fn(x)
+            return select(weakened, add(guess, path.target, subtract(fx, guess)), fx), aux
+
+        start = select(staged, add(guess, 1.0, path.predict()), guess)
+        max_steps = jnp.where(staged, STAGE_STEPS, solver.max_steps)
+        return iterate(blend, start, solver, history, max_steps, weakened * STAGE_RTOL)
+
+    def again(last: _Search) -> _Search:
+        staged, path = last.found.cycled, last.path
+        tried = attempt(last.guess, path, staged)
+        outcome, before = tried.outcome, last.found.outcome
+        retry = (last.attempts == 0) & (outcome.result == RESULTS.nonfinite)
+        found, go_on = tried._replace(cycled=tried.cycled & ~retry & (path is not None)), False
+        if path is not None:
+            converged = outcome.result == RESULTS.successful
+            onward = path.after(subtract(tried.x, last.guess), converged, outcome.iterations)
+            path = select(staged, onward, path)
+            found = select(staged & (path.strength < 1), last.found, found)
+            go_on = found.cycled & path.is_open(solver.max_steps)
+        counted = found.outcome._replace(
+            iterations=before.iterations + outcome.iterations, sweeps=before.sweeps + outcome.sweeps
+        )
+        return _Search(
+            attempts=last.attempts + 1,
+            guess=select(retry, fallback, last.guess),
+            found=found._replace(outcome=counted),
+            path=path,
+            done=~(retry | go_on),
+        )
+
+    path, no = Path.start(guess) if solver.is_locally_convergent else None, jnp.array(False)
+    nothing = zeros_like(jax.eval_shape(attempt, guess, path, no))
+    first = _Search(attempts=jnp.int32(0), guess=guess, found=nothing, path=path, done=no)
+    x, aux, outcome, _ = jax.lax.while_loop(lambda last: ~last.done, again, first).found
+    return x, aux, outcome

@@ -38,12 +38,17 @@ class Newton(AbstractSolver):
     Each linear solve goes only as far as the last step's progress warrants (Eisenstat and Walker's
     second forcing term). Where the line search fails, a few Picard sweeps follow, which carry a
     causal operator forward in time. Where those do harm, the search goes deeper instead.
+
+    If it cycles and runs out of `max_steps`, the solve starts again with no coupling and raises it
+    in stages. That takes up to four times `max_steps` more iterations, which `stats` counts.
     """
 
     rtol: float | None = eqx.field(default=None, static=True, kw_only=True)
     atol: float = eqx.field(default=0.0, static=True, kw_only=True)
     max_steps: int = eqx.field(default=100, static=True, kw_only=True)
     linear_solver: lx.AbstractLinearSolver = eqx.field(default=GMRES(max_steps=200), kw_only=True)
+
+    is_locally_convergent = True
 
     def __check_init__(self) -> None:
         check_linear_solver(self.linear_solver)

@@ -60,18 +60,16 @@ def contraction(data: Data) -> Iterator[Claim]:
         and np.all(predicted[~seen] * MARGIN > strongest),
         f"for each μ the two medians are within a factor of {MARGIN}",
     )
-    decided = [
-        each | {"agrees": each["picard"] == (each["rho"] < 1)}
-        for each in data["cells"]
-        if abs(each["rho"] - 1) > _CLEAR
-    ]
-    yield holds(
-        "Picard converges exactly where the coupled Jacobian has ρ < 1.",
-        "stated",
-        f"{share(decided, 'agrees')} systems",
-        decided and column(decided, "agrees").all(),
-        f"it does, from the default guess, wherever ρ is further than {_CLEAR} from 1",
-    )
+    decided = [each for each in data["cells"] if abs(each["rho"] - 1) > _CLEAR]
+    for key, start in (("picard_nearby", "near the fixed point"), ("picard", "the default guess")):
+        outcomes = [{"agrees": each[key] == (each["rho"] < 1)} for each in decided]
+        yield holds(
+            f"From {start}, Picard converges exactly where the coupled Jacobian has ρ < 1.",
+            "stated",
+            f"{share(outcomes, 'agrees')} systems",
+            outcomes and column(outcomes, "agrees").all(),
+            f"it does wherever ρ is further than {_CLEAR} from 1",
+        )
     yield holds(
         "The learned operator's ρ falls as μ grows.",
         ", ".join(map(plain, column(paper["rows"], "rho"))),

@@ -13,6 +13,7 @@ from .measures import Data, Record
 from .oscillators import ALL_CELLS, FEW_CELLS, GRID, WHOLE, Cells, Network, learned_solution
 
 _PICARD = twt.Picard(max_steps=500)  # enough for a radius of 0.95
+_NUDGE = 1e-6  # far above the tolerance, and far below where the sweep stops being linear
 _BISECTIONS = 4  # of a gap of at most 0.5 in the coupling, which leaves it known to ±0.016
 
 
@@ -41,12 +42,14 @@ def run(plan: Plan) -> Data:
 
 
 def measure(network: Network) -> Record:
-    """Table 2's entry, whether Picard converges too, and `ρ(J_F)` at Newton's fixed point."""
-    solution, rho = learned_solution(network, WHOLE), math.nan
+    """Table 2's entry, `ρ(J_F)` there, and whether Picard converges from afar and from nearby."""
+    solution, rho, returns = learned_solution(network, WHOLE), math.nan, False
     if solution.successful:
         found = twt.spectrum(network.system, GRID, twt.systems.surrogate(WHOLE), at=solution.ys)
         rho = found.rho if found.converged else math.nan
-    return sweep.measure(network, WHOLE) | {"picard": _picard_converges(network), "rho": rho}
+        returns = _picard_returns(network, np.asarray(solution.ys))
+    picard = {"picard": _picard_converges(network), "picard_nearby": returns}
+    return sweep.measure(network, WHOLE) | picard | {"rho": rho}
 
 
 def boundaries(line: list[Record]) -> Record:
@@ -92,6 +95,14 @@ def _picard_boundary(network: Network, line: list[Record]) -> float:
 def _picard_converges(network: Network) -> bool:
     operator = twt.systems.surrogate(WHOLE)
     return bool(twt.solve(network.system, GRID, operator, solver=_PICARD, throw=False).successful)
+
+
+def _picard_returns(network: Network, fixed: np.ndarray) -> bool:
+    """Whether it comes back to this fixed point after a nudge, and not to another."""
+    operator, rng = twt.systems.surrogate(WHOLE), np.random.default_rng(network.seed)
+    guess = fixed + _NUDGE * rng.normal(size=fixed.shape)
+    found = twt.solve(network.system, GRID, operator, solver=_PICARD, guess=guess, throw=False)
+    return bool(found.successful and abs(found.ys - fixed).max() < _NUDGE)
 
 
 def power_estimate(network: Network, iterations: int) -> Record:
