@@ -78,6 +78,17 @@ def refuse_complex(value: Any, name: str) -> None:
         )
 
 
+def plain_floats(value: Any, name: str) -> np.ndarray | None:
+    """`value` as a new array of floats, or `None` if it holds anything but numbers."""
+    refuse_units(value, name)
+    refuse_complex(value, name)
+    try:
+        is_time = np.asarray(value).dtype.kind in "mM"  # which would convert to nanoseconds
+        return None if is_time else np.array(value, float)
+    except (TypeError, ValueError):
+        return None
+
+
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Cast the floating-point leaves to the real `dtype`, and complex ones to its precision."""
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._arrays import is_traced, refuse_complex, refuse_units
+from .._arrays import is_traced, plain_floats
 from .._tables.read import read_table
 
 _ROUND_OFF = 4  # in eps of the times: a sample this close to a jump or an end is on it
@@ -74,15 +74,8 @@ class Signal(eqx.Module):
 
 
 def _finite_vector(values: Any, name: str) -> np.ndarray:
-    refuse_units(values, name)
-    refuse_complex(values, name)
-    try:
-        if np.asarray(values).dtype.kind in "mM":  # which would convert to nanoseconds
-            raise TypeError
-        vector = np.array(values, float)
-    except (TypeError, ValueError):
-        vector = np.zeros(())
-    if vector.ndim != 1:
+    vector = plain_floats(values, name)
+    if vector is None or vector.ndim != 1:
         raise ValueError(f"`{name}` must be a list of plain numbers, got {values!r:.80}.")
     if (bad := np.flatnonzero(~np.isfinite(vector))).size:
         raise ValueError(f"`{name}` must be finite, but {name}[{bad[0]}] is {vector[bad[0]]}.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import refuse_complex, refuse_units
+from ..._arrays import plain_floats
 from ..._parameters import columns_of_table
 from ..._ports import port_names
 from ..._tables.read import read_table
@@ -126,16 +126,8 @@ def _files(paths: Any) -> list[Path]:
 
 
 def _finite(value: Any, name: str) -> np.ndarray:
-    refuse_units(value, name)
-    refuse_complex(value, name)
-    try:
-        if np.asarray(value).dtype.kind in "mM":  # which would convert to nanoseconds
-            raise TypeError
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{name}` must be an array of plain numbers, got {value!r:.80}."
-        ) from None
+    if (array := plain_floats(value, name)) is None:
+        raise ValueError(f"`{name}` must be an array of plain numbers, got {value!r:.80}.")
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise ValueError(
