@@ -19,6 +19,7 @@ INTERNAL = {
     "init",
     "step",
     "can_retreat",
+    "is_locally_convergent",
     "rtol_for",
     "fixed_point",
     "invert",
