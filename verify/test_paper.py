@@ -99,6 +99,7 @@ def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():
     assert cell["rho"] < 0.9 and cell["picard_nearby"] and not cell["picard"]
 
 
+@pytest.mark.slow
 def test_unlike_the_paper_the_exact_operator_has_no_spectral_radius():
     (exact,), (early, late) = measured(contraction)["exact"], values(contraction, "power", "rho")
     assert exact["causal"] and exact["rho"] == 0 and exact["gain"] > 10
@@ -129,6 +130,7 @@ def test_inside_the_boundary_all_gradients_agree(monkeypatch):
     assert found["differences"] < 1e-6
 
 
+@pytest.mark.slow
 def test_past_it_only_the_implicit_gradient_survives():
     (found,) = measured(gradients)["past"]
     assert found["differences"] < PAPER["gradients"]["past"][0]["differences"] / 10
