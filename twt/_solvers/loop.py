@@ -207,7 +207,7 @@ def iterate_with_fallback(
         tried = attempt(last.guess, path, staged)
         outcome, before = tried.outcome, last.found.outcome
         retry = (last.attempts == 0) & (outcome.result == RESULTS.nonfinite)
-        found, go_on = tried._replace(cycled=tried.cycled & ~retry & (path is not None)), False
+        found, go_on = tried._replace(cycled=tried.cycled & ~retry), False
         if path is not None:
             converged = outcome.result == RESULTS.successful
             onward = path.after(subtract(tried.x, last.guess), converged, outcome.iterations)

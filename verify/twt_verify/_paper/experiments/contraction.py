@@ -92,16 +92,19 @@ def _picard_boundary(network: Network, line: list[Record]) -> float:
     return (holds + fails) / 2
 
 
-def _picard_converges(network: Network) -> bool:
+def _picard(network: Network, guess: np.ndarray | None = None) -> twt.Solution:
     operator = twt.systems.surrogate(WHOLE)
-    return bool(twt.solve(network.system, GRID, operator, solver=_PICARD, throw=False).successful)
+    return twt.solve(network.system, GRID, operator, solver=_PICARD, guess=guess, throw=False)
+
+
+def _picard_converges(network: Network) -> bool:
+    return bool(_picard(network).successful)
 
 
 def _picard_returns(network: Network, fixed: np.ndarray) -> bool:
     """Whether it comes back to this fixed point after a nudge, and not to another."""
-    operator, rng = twt.systems.surrogate(WHOLE), np.random.default_rng(network.seed)
-    guess = fixed + _NUDGE * rng.normal(size=fixed.shape)
-    found = twt.solve(network.system, GRID, operator, solver=_PICARD, guess=guess, throw=False)
+    rng = np.random.default_rng(network.seed)
+    found = _picard(network, fixed + _NUDGE * rng.normal(size=fixed.shape))
     return bool(found.successful and abs(found.ys - fixed).max() < _NUDGE)
 
 
