@@ -61,13 +61,14 @@ def test_unlike_the_paper_newton_costs_a_few_picard_solves_and_not_a_hundred():
     assert picard < newton < 10 * picard
 
 
-def test_unlike_the_paper_the_whole_trajectory_surrogate_is_less_exact():
+def test_the_whole_trajectory_surrogate_is_more_exact_than_the_papers():
     (row,) = (row for row in measured(held_out)["rows"] if row["surrogate"] == WHOLE)
-    assert row["median"] > PAPER["held-out"][WHOLE]["median"]
+    assert row["median"] < PAPER["held-out"][WHOLE]["median"]
     found = sweep.measure(TYPICAL, WHOLE)
-    assert table_2(1.0, 0.5) < found["error"] < found["feedforward"] / 10
+    assert found["error"] < table_2(1.0, 0.5) < found["feedforward"] / 10
 
 
+@pytest.mark.slow
 def test_unlike_the_paper_newton_takes_over_ten_iterations_at_a_strong_coupling():
     assert sweep.measure(Network(1.0, 1.5, 0), WHOLE)["iterations"] > 10
 
@@ -92,6 +93,11 @@ def test_the_isolated_operator_roughly_predicts_picards_boundary():
     predicted, observed = (values(contraction, "boundaries", k) for k in ("predicted", "observed"))
     assert predicted[0] < predicted[1] and observed[0] < observed[1]
     assert np.abs(np.log2(predicted / observed)).max() < 1  # one seed; medians are within 25%
+
+
+@pytest.mark.slow
+def test_the_whole_trajectory_surrogate_contracts_in_isolation():
+    assert values(contraction, "isolated", "rho").max() < 1
 
 
 def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():

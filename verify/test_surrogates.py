@@ -46,22 +46,33 @@ def test_an_unknown_name_lists_the_known():
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("van-der-pol-whole", 0.06), pytest.param("hodgkin-huxley", 0.01, marks=pytest.mark.slow)],
+    [("van-der-pol-whole", 0.02), ("van-der-pol-mlp", 0.06), ("hodgkin-huxley", 0.01)],
 )
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_held_out_median(name, limit):
     assert measure_held_out(surrogate(name), SHIPPED[name].system(), seed=1).median <= limit
+
+
+def table_2(name, seeds):
+    def error(mu, coupling, seed):
+        system = van_der_pol(20, mu, coupling, seed)
+        found = twt.solve(system, GRID, surrogate(name))
+        return per_cent(found.ys, twt.integrate(system, GRID).ys)
+
+    return np.mean([[[error(mu, k, s) for s in seeds] for k in COUPLINGS] for mu in TABLE_2], 2)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
+def test_the_whole_trajectory_oscillator_beats_the_paper_on_further_seeds():
+    assert (table_2("van-der-pol-whole", range(5, 10)) < list(TABLE_2.values())).all()
 
 
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
-    def error(mu, coupling, seed):
-        system = van_der_pol(20, mu, coupling, seed)
-        found = twt.solve(system, GRID, surrogate("van-der-pol"))
-        return per_cent(found.ys, twt.integrate(system, GRID).ys)
-
-    cells = [[[error(mu, k, seed) for seed in range(5)] for k in COUPLINGS] for mu in TABLE_2]
-    errors = np.mean(cells, axis=2)
+    errors = table_2("van-der-pol", range(5))
     assert (errors < list(TABLE_2.values())).all()
     assert np.median(errors) <= 0.5
     assert errors.max() <= 1.5
@@ -71,12 +82,12 @@ def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
 @given(st.floats(0.5, 5), st.floats(0, 1), seeds)
 def test_newton_solves_whole_trajectories_up_to_unit_coupling(mu, coupling, seed):
     system = van_der_pol(20, mu, coupling, seed)
-    assert twt.solve(system, GRID, surrogate("van-der-pol-whole")).residual <= 1e-10
+    assert twt.solve(system, GRID, surrogate("van-der-pol-mlp")).residual <= 1e-10
 
 
 @pytest.mark.slow
 def test_continuation_solves_a_system_of_table_2_on_which_newton_cycles():
-    assert twt.solve(van_der_pol(20, 0.5, 1.0), GRID, surrogate("van-der-pol-whole")).successful
+    assert twt.solve(van_der_pol(20, 0.5, 1.0), GRID, surrogate("van-der-pol-mlp")).successful
 
 
 @settings(max_examples=4)
@@ -85,7 +96,7 @@ def test_continuation_solves_a_system_of_table_2_on_which_newton_cycles():
 @example(0.5, 2.0, 0)
 @pytest.mark.slow
 def test_picard_converges_near_the_fixed_point_exactly_when_it_contracts(mu, coupling, seed):
-    system, operator = van_der_pol(20, mu, coupling, seed), surrogate("van-der-pol-whole")
+    system, operator = van_der_pol(20, mu, coupling, seed), surrogate("van-der-pol-mlp")
     fixed = twt.solve(system, GRID, operator, throw=False)
     assume(fixed.successful)
     rho = twt.spectrum(system, GRID, operator, at=fixed.ys).rho

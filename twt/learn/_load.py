@@ -15,7 +15,7 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
     try:
         header, arrays = container.read(path, weights.KIND)
         try:
-            if header["format"] == 1:
+            if header["format"] != causal_weights.FORMAT:
                 return Surrogate(**weights.assemble(header, arrays))
             return CausalSurrogate(**causal_weights.assemble(header, arrays))
         except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:

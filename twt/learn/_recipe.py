@@ -23,6 +23,7 @@ _CHOICES = {
     "penalty": (None, "probe", "power"),
     "odd": (False, True),
 }
+_DATA_OPTIONS = ("ranges", "perturbation", "buffered", "substeps", "seed")
 _LARGEST = {
     "learning_rate": 1,
     "perturbation": 1,
@@ -37,8 +38,8 @@ _LARGEST = {
 class Recipe:
     """Everything about a training run but the system and the grid.
 
-    The causal form does not use `window`, `buffered` and `reuse`, and refuses `basis`, `odd` and
-    `penalty`.
+    The causal form does not use `window`, `buffered` and `reuse`, and refuses `basis`, `odd`,
+    `penalty` and `segments`.
 
     Attributes:
         form: `"causal"` is a network of learned filters, which needs few runs and serves any
@@ -72,6 +73,9 @@ class Recipe:
         penalty_bound: The spectral radius that `"power"` leaves alone.
         penalty_start: Share of the steps that pass before the penalty applies.
         seed: Decides the data and the initial weights.
+        segments: For the whole-trajectory form, the recipe of a second, small network for short
+            windows. The first network then only guesses the states, and a fixed stack of layers
+            corrects the guess by multiple shooting. The data options are those of the outer recipe.
     """
 
     window: int | None = None
@@ -95,6 +99,7 @@ class Recipe:
     seed: int = 0
     form: Literal["causal"] | None = None
     runs: int = 200
+    segments: "Recipe | None" = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"ranges": _check_ranges(self.ranges)}
@@ -116,6 +121,8 @@ class Recipe:
             raise TypeError(
                 f"`basis` must be twt.Samples() or twt.Chebyshev(n), got {self.basis!r:.80}."
             )
+        if self.segments is not None:
+            _check_segments(self.segments)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -139,6 +146,20 @@ def _check_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
     return {str(name): (float(low), float(high)) for name, (low, high) in ranges.items()}
 
 
+def _check_segments(segments: Any) -> None:
+    if not isinstance(segments, Recipe):
+        raise TypeError(f"`segments` must be a twt.learn.Recipe, got {segments!r:.80}.")
+    for name in (*_DATA_OPTIONS, "form", "odd", "segments"):
+        if getattr(segments, name) != getattr(Recipe(), name):
+            raise ValueError(f"Leave `{name}` out of `segments`, and set it in the outer recipe.")
+
+
+def segment_recipe(recipe: Recipe) -> Recipe:
+    """`recipe.segments`, with the data options of `recipe`."""
+    assert recipe.segments is not None
+    return dataclasses.replace(recipe.segments, **{n: getattr(recipe, n) for n in _DATA_OPTIONS})
+
+
 def check_recipe(recipe: Any) -> Recipe:
     if not isinstance(recipe, Recipe | None):
         raise TypeError(f"`recipe` must be a twt.learn.Recipe, got {recipe!r:.80}.")
@@ -147,7 +168,7 @@ def check_recipe(recipe: Any) -> Recipe:
 
 def as_causal(recipe: Any) -> Recipe:
     recipe, default = check_recipe(recipe), Recipe()
-    for name in ("basis", "odd", "penalty"):
+    for name in ("basis", "odd", "penalty", "segments"):
         if getattr(recipe, name) != getattr(default, name):
             raise ValueError(f"The causal form has no use for `{name}`. Leave it out.")
     return dataclasses.replace(recipe, form="causal", window=None)
@@ -156,7 +177,10 @@ def as_causal(recipe: Any) -> Recipe:
 def to_json(recipe: Recipe) -> dict[str, Any]:
     """The basis is written as its number of Chebyshev coefficients, or `None` for samples."""
     basis = recipe.basis.n if isinstance(recipe.basis, Chebyshev) else None
-    fields = vars(recipe) | {"basis": basis}
+    fields: dict[str, Any] = vars(recipe) | {"basis": basis}
+    del fields["segments"]  # older formats lack it
+    if recipe.segments is not None:
+        fields["segments"] = to_json(recipe.segments)
     if recipe.form is None:  # format 1 has neither, and its forms use neither
         del fields["form"], fields["runs"]
     return fields
@@ -164,5 +188,5 @@ def to_json(recipe: Recipe) -> dict[str, Any]:
 
 def from_json(fields: dict[str, Any]) -> Recipe:
     basis = Samples() if fields["basis"] is None else Chebyshev(fields["basis"])
-    rest = {name: value for name, value in fields.items() if name != "basis"}
-    return Recipe(basis=basis, **rest)
+    segments = from_json(fields["segments"]) if "segments" in fields else None
+    return Recipe(**fields | {"basis": basis, "segments": segments})

@@ -15,6 +15,7 @@ from ._data.coverage import Coverage
 from ._data.fingerprint import Fingerprint
 from ._model.held_out import HeldOut
 from ._model.model import CONVENTION, Model
+from ._model.shooting import ShootingModel
 from ._recipe import Recipe
 from ._storage import weights
 
@@ -49,7 +50,7 @@ class Surrogate(AbstractOperator):
     and `failed_runs`.
     """
 
-    model: Model = eqx.field(repr=False)
+    model: Model | ShootingModel = eqx.field(repr=False)
     recipe: Recipe = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
     signature: Signature = eqx.field(static=True, repr=False)

@@ -1,5 +1,6 @@
 """The shipped surrogates, and the recipes that `twt train NAME` rebuilds them from."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from importlib import resources
@@ -26,6 +27,17 @@ _OSCILLATORS = {
     "x0[:, 0]": (-2.05, 2.05),
     "x0[:, 1]": (-1.05, 1.05),
 }
+_WHOLE_OSCILLATOR = Recipe(
+    window=1500,
+    basis=Chebyshev(256),
+    ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.1)},
+    perturbation=0.3,
+    buffered=0.2,
+    odd=True,
+    batch=1024,
+    reuse=10,
+    learning_rate=4e-3,  # at 0.01, a long run of so deep a network collapses
+)
 
 SHIPPED = {
     "van-der-pol": Shipped(
@@ -44,19 +56,30 @@ SHIPPED = {
     "van-der-pol-whole": Shipped(
         system=van_der_pol,
         grid=Grid(t1=30.0, steps=1500),
-        recipe=Recipe(
-            window=1500,
-            basis=Chebyshev(256),
-            ranges=_OSCILLATORS | {"coupling.k": (0.0, 2.1)},
-            perturbation=0.3,
-            buffered=0.2,
+        recipe=dataclasses.replace(
+            _WHOLE_OSCILLATOR,
+            width=192,
+            blocks=8,
+            steps=20_000,
+            segments=Recipe(
+                window=25,
+                basis=Chebyshev(8),
+                width=24,
+                blocks=6,
+                steps=160_000,
+                reuse=8,
+                learning_rate=6e-3,
+            ),
+        ),
+    ),
+    "van-der-pol-mlp": Shipped(
+        system=van_der_pol,
+        grid=Grid(t1=30.0, steps=1500),
+        recipe=dataclasses.replace(
+            _WHOLE_OSCILLATOR,
             width=160,
             blocks=10,
-            odd=True,
             steps=14_000,
-            batch=1024,
-            reuse=10,
-            learning_rate=4e-3,  # at 0.01, a long run of so deep a network collapses
             penalty="power",
             penalty_weight=0.03,
             penalty_bound=0.6,
@@ -97,9 +120,10 @@ def surrogate(name: str) -> Surrogate:
 
     Args:
         name: `"van-der-pol"` works in windows of 25 steps of 0.02, and `"van-der-pol-whole"` on
-            `Grid(t1=30, steps=1500)` at once; both for `mu` from 0.5 to 5. `"hodgkin-huxley"`
-            works on `Grid(t1=100, steps=1000)` at once, for `amplitude` from 8 to 14 and
-            `recurrence` up to 5.
+            `Grid(t1=30, steps=1500)` at once. `"van-der-pol-mlp"` does the same with the paper's
+            kind of network, which is faster and less exact. All are for `mu` from 0.5 to 5.
+            `"hodgkin-huxley"` works on `Grid(t1=100, steps=1000)` at once, for `amplitude` from 8
+            to 14 and `recurrence` up to 5.
     """
     if name not in SHIPPED:
         raise ValueError(f"`name` must be one of {list(SHIPPED)}, got {name!r:.80}.")

@@ -49,9 +49,13 @@ class ExampleSource(eqx.Module):
     perturbation: float = eqx.field(static=True)
     buffered: float = eqx.field(static=True)
     stated: dict[str, Float[np.ndarray, " 2"]]
+    shows_states: bool = eqx.field(static=True)  # in place of the outputs
 
-    def __init__(self, system: System, grid: Grid, module: str, recipe: Recipe) -> None:
+    def __init__(
+        self, system: System, grid: Grid, module: str, recipe: Recipe, *, shows_states: bool = False
+    ) -> None:
         assert recipe.window is not None
+        self.shows_states = shows_states
         self.system, self.grid, self.module = cast(system, jnp.float32), grid, module
         self.window, self.basis, self.substeps = recipe.window, recipe.basis, recipe.substeps
         self.perturbation, self.buffered = recipe.perturbation, recipe.buffered
@@ -135,7 +139,7 @@ class ExampleSource(eqx.Module):
             x0=run.xs[rows, first],
             params=jax.tree.map(lambda leaf: leaf[rows], run.params),
             us=coefficients(run.us),
-            ys=coefficients(run.ys),
+            ys=coefficients(run.xs if self.shows_states else run.ys),
             x1=run.xs[rows, first + self.window],
         )
         finite = jnp.stack([jnp.isfinite(a).all(axis=(1, 2)) for a in (run.xs, run.us, run.ys)])

@@ -19,6 +19,7 @@ from .._recipe import from_json, to_json
 from . import container
 from .weights import KIND
 
+FORMAT = 2
 _HIGHEST_DEGREE = 8  # it bounds the work that a file can ask for
 
 
@@ -34,7 +35,7 @@ def write(path: str | os.PathLike[str], fields: Mapping[str, Any]) -> None:
         "runs": fields["runs"],
         "failed_runs": fields["failed_runs"],
     }
-    container.write(path, KIND, header, container.arrays_of(fields["model"], np.float64), 2)
+    container.write(path, KIND, header, container.arrays_of(fields["model"], np.float64), FORMAT)
 
 
 def assemble(header: dict[str, Any], arrays: container.Arrays) -> dict[str, Any]:

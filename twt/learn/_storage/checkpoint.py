@@ -13,6 +13,7 @@ from .._data.coverage import Coverage, coverage_from_json
 from .._data.source import ExampleSource
 from .._recipe import Recipe, to_json
 from . import container
+from .weights import format_of
 
 _KIND = "checkpoint"
 _SAME_SYSTEM = 1e-4  # relative; what round-off may do to the statistics of a float32 run
@@ -44,7 +45,8 @@ def write_checkpoint(
         "step": progress.step,
         "coverage": progress.coverage.ranges,
     }
-    container.write(path, _KIND, header, container.arrays_of(progress.state) | _system(source))
+    arrays = container.arrays_of(progress.state) | _system(source)
+    container.write(path, _KIND, header, arrays, format_of(recipe))
 
 
 def read_checkpoint(
@@ -52,7 +54,7 @@ def read_checkpoint(
 ) -> Progress:
     try:
         header, arrays = container.read(path, _KIND)
-        if header["format"] != 1:
+        if header["format"] != format_of(recipe):
             raise ValueError("it is from a run with another form")
         settings = _settings(source, recipe)
         if changed := [key for key in settings if header["settings"].get(key) != settings[key]]:

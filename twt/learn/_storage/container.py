@@ -16,8 +16,9 @@ from jaxtyping import PyTree
 from ..._atomic import write_atomically
 from ..._trees import path_name
 
-# A file has the oldest format that holds it. The causal form needs the second.
-_DTYPES = {1: ("F32",), 2: ("F32", "F64")}
+# A file has the oldest format that holds it. The causal form needs the second, and a surrogate with
+# `segments` the third.
+_DTYPES = {1: ("F32",), 2: ("F32", "F64"), 3: ("F32",)}
 FORMAT = max(_DTYPES)
 MAX_FILE_BYTES = 2**30  # thirty times the paper's largest network
 MAX_HEADER_BYTES = 2**24

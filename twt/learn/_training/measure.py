@@ -12,6 +12,7 @@ from .._data.examples import Examples
 from .._data.source import ExampleSource
 from .._model.held_out import HeldOut
 from .._model.model import Model
+from .._model.shooting import ShootingModel
 from .streams import Stream, key_for
 
 _DECODED_SAMPLES = 2**22  # at once
@@ -29,11 +30,11 @@ def coverage_of(examples: Examples, source: ExampleSource, forced: bool) -> Cove
 
 
 @eqx.filter_jit
-def _predict(model: Model, examples: Examples) -> Array:
+def _predict(model: Model | ShootingModel, examples: Examples) -> Array:
     return jax.vmap(model)(examples.starts, examples.x0, examples.params, examples.us)[0]
 
 
-def held_out_error(model: Model, source: ExampleSource, seed: int) -> HeldOut:
+def held_out_error(model: Model | ShootingModel, source: ExampleSource, seed: int) -> HeldOut:
     examples = source.draw(key_for(Stream.HELD_OUT, seed), _HELD_OUT)
     reference, found = source.samples(examples.ys), source.samples(_predict(model, examples))
     error, size = (np.linalg.norm(ys, axis=(1, 2)) for ys in (found - reference, reference))

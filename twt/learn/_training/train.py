@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import math
 import os
 from concurrent.futures import Executor
@@ -13,28 +12,21 @@ from ..._arrays import refuse_complex
 from ..._blackbox.box import BlackBox
 from ..._grid import Grid, check_resolution
 from ..._modules import SINGLE_TYPE, Modules
-from ..._parameters import unwrap
 from ..._sharding import without_explicit_axes
 from ..._system import System, check_problem, check_system_and_grid
 from ..._tracing.equations import check_equations
 from ..._tracing.key import with_trace_key
-from .._data.examples import Examples
-from .._data.fingerprint import PROBES, EquationSamples
 from .._data.source import ExampleSource
 from .._model.held_out import HeldOut
-from .._model.scaling import initial_model
 from .._recipe import Recipe, check_recipe
 from .._storage.checkpoint import Progress, read_checkpoint, write_checkpoint
 from .._surrogate import Surrogate, signature_of
 from .from_runs import train_on_runs
-from .measure import coverage_of, held_out_error
-from .optimise import TrainingState
-from .rounds import Rounds
-from .streams import Stream, key_for
+from .measure import held_out_error
+from .stages import Training
 from .supervise import run_with_checkpoints
 
 _WINDOW = 25  # steps; short enough to learn in a minute, long enough to cut the depth
-_SCALING = 2**14  # examples that fix the model's linear maps
 
 
 def train(
@@ -79,36 +71,25 @@ def train(
         )
     system = _trainable(system, grid)
     recipe = _with_window(recipe, grid)
-    source = ExampleSource(system, grid, _module_type(system, module), recipe)
-    rounds = Rounds(source, recipe)
-    sample = rounds.examples(0)[:_SCALING]
-    probes = _probes(source, sample[:PROBES])
-    _check_options(recipe, sample, probes)
-
-    forced = probes.depends_on_time(grid)
-    clock = (grid.t0, grid.t1) if forced and not source.whole else None
-    key = key_for(Stream.WEIGHTS, recipe.seed)
-    state = TrainingState.start(*initial_model(sample, recipe, source.whole, clock, key))
-    cover = functools.partial(coverage_of, source=source, forced=forced)
-    reached = Progress(step=0, state=state, coverage=cover(sample))
+    training = Training(system, grid, _module_type(system, module), recipe)
+    source, reached = training.source, training.start()
     if checkpoint is not None and os.path.exists(checkpoint):
-        reached = read_checkpoint(checkpoint, state, source, recipe)
+        reached = read_checkpoint(checkpoint, reached.state, source, recipe)
 
     def save(reached: Progress) -> None:
         if checkpoint is not None:
             write_checkpoint(checkpoint, reached, source, recipe)
 
-    reached = run_with_checkpoints(
-        rounds.run(reached, cover), reached, recipe.steps, save, progress
-    )
+    reached = run_with_checkpoints(training.run(reached), reached, training.steps, save, progress)
+    model = training.model(reached)
     return Surrogate(
-        model=reached.state.model,
+        model=model,
         recipe=recipe,
         grid=grid,
-        signature=signature_of(sample[0].params),
+        signature=signature_of(training.sample[0].params),
         coverage=reached.coverage,
-        fingerprint=probes.fingerprint(),
-        held_out=held_out_error(reached.state.model, source, recipe.seed),
+        fingerprint=training.probes.fingerprint(),
+        held_out=held_out_error(model, source, recipe.seed),
     )
 
 
@@ -133,6 +114,14 @@ def _trainable(system: System, grid: Grid) -> System:
 
 
 def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
+    if recipe.segments is not None:
+        segments = _with_window(recipe.segments, grid)
+        if recipe.window not in (None, grid.steps) or segments.window == grid.steps:
+            raise ValueError(
+                f"With `segments`, `window` must be the grid's {grid.steps} steps and that of the "
+                f"segments a part of them, got {recipe.window} and {segments.window}."
+            )
+        return dataclasses.replace(recipe, window=grid.steps, segments=segments)
     if recipe.window is not None and grid.steps % recipe.window == 0:
         return recipe
     wanted = recipe.window or _WINDOW
@@ -157,25 +146,3 @@ def _module_type(system: System, module: str | None) -> str:
     if module is None or module not in types:
         raise ValueError(f"`module` must name the type to learn, one of {types}, got {module!r}.")
     return module
-
-
-def _probes(source: ExampleSource, examples: Examples) -> EquationSamples:
-    group, grid = Modules(source.system).groups[source.module], source.grid
-    given = unwrap(group.params)
-    times = np.linspace(grid.t0, grid.t1, len(examples), dtype=np.float32)
-    inputs, params = source.samples(examples.us)[:, 0], eqx.combine(examples.params, given)
-    return EquationSamples(dynamics=group.dynamics, t=times, x=examples.x0, u=inputs, params=params)
-
-
-def _check_options(recipe: Recipe, examples: Examples, probes: EquationSamples) -> None:
-    if recipe.odd and not probes.is_odd():
-        raise ValueError(
-            "`odd` is set, but negating the state and the input does not negate this module's "
-            "field and output. Leave it out."
-        )
-    inputs, outputs = examples.us.shape[2], examples.ys.shape[2]
-    if recipe.penalty == "power" and inputs != outputs:
-        raise ValueError(
-            f"The 'power' penalty needs as many inputs as outputs, got {inputs} and {outputs}: "
-            "only a square Jacobian has a spectral radius. Take 'probe'."
-        )

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "target",
         metavar="TARGET",
         help="file.py, file.py:name, or a shipped surrogate to rebuild: van-der-pol, "
-        "van-der-pol-whole, hodgkin-huxley",
+        "van-der-pol-whole, van-der-pol-mlp, hodgkin-huxley",
     )
     add_files(parser)
     parser.add_argument("--module", metavar="TYPE", help="which to learn, of several module types")

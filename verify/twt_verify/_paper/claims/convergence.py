@@ -77,6 +77,14 @@ def contraction(data: Data) -> Iterator[Claim]:
         rising(-rho),
         "the median falls from each μ to the next",
     )
+    if "isolated" in data:  # older results lack it
+        yield holds(
+            f"The isolated operator has ρ < 1, for {WHOLE}.",
+            span(column(paper["rows"], "rho")),
+            span(column(data["isolated"], "rho")),
+            column(data["isolated"], "rho").max() < 1,
+            "it does on every system",
+        )
     exact = data["exact"][0]["rho"]
     yield holds(
         "The exact operator has about this ρ.",

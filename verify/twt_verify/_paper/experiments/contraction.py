@@ -10,7 +10,7 @@ import twt
 
 from . import sweep
 from .measures import Data, Record
-from .oscillators import ALL_CELLS, FEW_CELLS, GRID, WHOLE, Cells, Network, learned_solution
+from .oscillators import ALL_CELLS, FEW_CELLS, GRID, MLP, WHOLE, Cells, Network, learned_solution
 
 _PICARD = twt.Picard(max_steps=500)  # enough for a radius of 0.95
 _NUDGE = 1e-6  # far above the tolerance, and far below where the sweep stops being linear
@@ -28,7 +28,7 @@ QUICK = Plan(FEW_CELLS, power_iterations=(10, 200))
 
 def run(plan: Plan) -> Data:
     cells = [measure(network) for network in plan.cells.networks()]
-    lines = itertools.product(plan.cells.mus, range(plan.cells.seeds))
+    lines = list(itertools.product(plan.cells.mus, range(plan.cells.seeds)))
     exact = Network(mu=1.0, coupling=1.0, seed=0)
     return {
         "cells": cells,
@@ -36,6 +36,7 @@ def run(plan: Plan) -> Data:
             boundaries([cell for cell in cells if (cell["mu"], cell["seed"]) == line])
             for line in lines
         ],
+        "isolated": [isolated_radius(mu, seed) for mu, seed in lines],
         "power": [power_estimate(exact, iterations) for iterations in plan.power_iterations],
         "exact": [exact_spectrum(exact)],
     }
@@ -43,19 +44,19 @@ def run(plan: Plan) -> Data:
 
 def measure(network: Network) -> Record:
     """Table 2's entry, `ρ(J_F)` there, and whether Picard converges from afar and from nearby."""
-    solution, rho, returns = learned_solution(network, WHOLE), math.nan, False
+    solution, rho, returns = learned_solution(network, MLP), math.nan, False
     if solution.successful:
-        found = twt.spectrum(network.system, GRID, twt.systems.surrogate(WHOLE), at=solution.ys)
+        found = twt.spectrum(network.system, GRID, twt.systems.surrogate(MLP), at=solution.ys)
         rho = found.rho if found.converged else math.nan
         returns = _picard_returns(network, np.asarray(solution.ys))
     picard = {"picard": _picard_converges(network), "picard_nearby": returns}
-    return sweep.measure(network, WHOLE) | picard | {"rho": rho}
+    return sweep.measure(network, MLP) | picard | {"rho": rho}
 
 
 def boundaries(line: list[Record]) -> Record:
     """Three estimates of the critical coupling, from one system's cells in order of coupling."""
     network = Network(line[0]["mu"], 1.0, line[0]["seed"])
-    isolated = twt.predict_boundary(network.system, GRID, twt.systems.surrogate(WHOLE))
+    isolated = twt.predict_boundary(network.system, GRID, twt.systems.surrogate(MLP))
     return {
         "mu": network.mu,
         "seed": network.seed,
@@ -64,6 +65,12 @@ def boundaries(line: list[Record]) -> Record:
         "observed": _picard_boundary(network, line),
         "coupled": unit_crossing([(cell["coupling"], cell["rho"]) for cell in line]),
     }
+
+
+def isolated_radius(mu: float, seed: int) -> Record:
+    """The paper's measure of `ρ`, on the surrogate that Table 2 uses."""
+    found = twt.predict_boundary(Network(mu, 1.0, seed).system, GRID, twt.systems.surrogate(WHOLE))
+    return {"mu": mu, "seed": seed, "rho": found.rho}
 
 
 def unit_crossing(radii: list[tuple[float, float]]) -> float:
@@ -93,7 +100,7 @@ def _picard_boundary(network: Network, line: list[Record]) -> float:
 
 
 def _picard(network: Network, guess: np.ndarray | None = None) -> twt.Solution:
-    operator = twt.systems.surrogate(WHOLE)
+    operator = twt.systems.surrogate(MLP)
     return twt.solve(network.system, GRID, operator, solver=_PICARD, guess=guess, throw=False)
 
 

@@ -14,7 +14,7 @@ import twt
 
 from ..._measures import planned_bytes, relative_error
 from .measures import CAPPED_NEWTON, Data, Record, effort
-from .oscillators import GRID, WHOLE
+from .oscillators import GRID, MLP
 from .ring import on_ring
 
 _WEAK = 0.1
@@ -97,7 +97,7 @@ def _ring(weights: Any) -> twt.System:
 def _radius(weights: np.ndarray, solution: twt.Solution) -> float:
     if not solution.successful:
         return math.nan
-    return twt.spectrum(_ring(weights), GRID, twt.systems.surrogate(WHOLE), at=solution.ys).rho
+    return twt.spectrum(_ring(weights), GRID, twt.systems.surrogate(MLP), at=solution.ys).rho
 
 
 def _zero_waveforms(modules: int) -> np.ndarray:
@@ -106,7 +106,7 @@ def _zero_waveforms(modules: int) -> np.ndarray:
 
 def _evaluate(adjoint: str, depth: int, weights: np.ndarray, guess: Any = None) -> Any:
     guess = _zero_waveforms(len(weights)) if guess is None else guess
-    return _compiled(len(weights), adjoint, depth)(weights, twt.systems.surrogate(WHOLE), guess)
+    return _compiled(len(weights), adjoint, depth)(weights, twt.systems.surrogate(MLP), guess)
 
 
 @functools.cache
@@ -123,5 +123,5 @@ def _compiled(modules: int, adjoint: str, depth: int) -> Any:
         return jnp.mean(solution.ys**2), solution
 
     gradient = jax.jit(jax.value_and_grad(objective, has_aux=True))
-    arguments = np.zeros(modules), twt.systems.surrogate(WHOLE), _zero_waveforms(modules)
+    arguments = np.zeros(modules), twt.systems.surrogate(MLP), _zero_waveforms(modules)
     return gradient.lower(*arguments).compile()

@@ -8,6 +8,8 @@ import twt
 
 GRID = twt.Grid(t1=30.0, steps=1500)
 WHOLE, WINDOWED = "van-der-pol-whole", "van-der-pol"
+# The paper's kind of network. Unlike the nearly causal `WHOLE`, it has a contraction boundary.
+MLP = "van-der-pol-mlp"
 
 
 class Network(NamedTuple):
