@@ -108,3 +108,11 @@ def test_a_black_box_is_run_in_workers_and_its_runs_are_kept(capsys):
     assert main([*command, "--workers", "2"]) == main(command) == 0
     assert "Spent 12 runs, of which 0 failed" in capsys.readouterr().out
     assert Path("calls").read_text() == "." * 12
+
+
+def test_options_reach_the_segments_of_a_shipped_surrogate(recipes):
+    for options in (["--steps", "100"], ["--window", "25"], ["--penalty", "power"]):
+        assert main(["train", "van-der-pol-whole", "--out", "w", *options]) == 0
+    shipped, (short, windowed, penalised) = SHIPPED["van-der-pol-whole"].recipe, recipes
+    assert short.segments.steps / short.steps == shipped.segments.steps / shipped.steps
+    assert windowed.segments is None and penalised.segments is None

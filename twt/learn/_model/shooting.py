@@ -72,7 +72,7 @@ class ShootingModel(eqx.Module):
             guess = basis.decode(self.guess(start, x0, params, tamed)[0], points)[samples[:, -1]]
             return jax.lax.scan(functools.partial(_layer, gaps), to_ends(guess), self.reach)[0]
 
-        # The derivative is that of the closed trajectory. Through the layers it costs five times as
+        # The derivative is that of the closed trajectory. Through the layers it costs many times as
         # much, and is so rough where they have not converged that a coupled solve cycles.
         ends = jax.lax.custom_root(gaps, jnp.zeros((len(x0), len(starts)), x0.dtype), close, _undo)
         ys = jax.vmap(short.basis.decode, (0, None))(shoot(ends)[0], samples.shape[1])

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import math
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -132,4 +133,11 @@ def _amend(recipe: "twt.learn.Recipe", args: argparse.Namespace) -> "twt.learn.R
 
     basis = recipe.basis if args.chebyshev is None else twt.Chebyshev(args.chebyshev)
     ranges = {**recipe.ranges, **dict(args.range)}
-    return dataclasses.replace(with_fields(recipe, args), ranges=ranges, basis=basis)
+    segments = recipe.segments
+    if args.window not in (None, recipe.window) or args.penalty == "power":
+        segments = None  # these options are for a single network
+    if segments is not None and args.steps is not None and args.steps > 0:
+        steps = math.ceil(segments.steps * args.steps / recipe.steps)  # so that a trial is short
+        segments = dataclasses.replace(segments, steps=steps)
+    amended = with_fields(recipe, args)
+    return dataclasses.replace(amended, ranges=ranges, basis=basis, segments=segments)

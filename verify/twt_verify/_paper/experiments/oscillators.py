@@ -8,7 +8,7 @@ import twt
 
 GRID = twt.Grid(t1=30.0, steps=1500)
 WHOLE, WINDOWED = "van-der-pol-whole", "van-der-pol"
-# The paper's kind of network. Unlike the nearly causal `WHOLE`, it has a contraction boundary.
+# The paper's kind of network, whose contraction boundary Tables 3 and 4 are about.
 MLP = "van-der-pol-mlp"
 
 
