@@ -1,31 +1,19 @@
 """The paper's own method: one window for the whole trajectory."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 import twt
 
+from . import trap
 from .measures import relative_error
 from .problems import GRID, diffusive, reference
 from .programs import PLATFORMS, device_for
 from .units import COUNT, ERROR, measured_in
-
-
-class _Trap(twt.AbstractOperator):
-    """A false minimum at 1 holds Newton's method, and a ridge hides the fixed point at −5.
-
-    Where a network makes Newton cycle, the count depends on round-off, which the gate cannot judge.
-    """
-
-    convention = "linear"
-
-    def __call__(self, dynamics: Any, ts: Array, x0: Array, us: Array, params: Any) -> Any:
-        return us - 0.02 * jnp.minimum(1 + abs(us - 1), us + 5), None
 
 
 class WholeTrajectory:
@@ -59,5 +47,5 @@ class WholeTrajectory:
         system = twt.System(dynamics, [[0.0]], coupling=twt.Linear([[1.0]]))
         with jax.default_device(self.device):
             grid = twt.Grid(t1=1.0, steps=2)
-            solution = twt.solve(system, grid, _Trap(), solver=twt.Newton(), throw=False)
+            solution = twt.solve(system, grid, trap.Trap(), solver=twt.Newton(), throw=False)
         return int(solution.stats["iterations"]) if solution.successful else math.nan

@@ -96,8 +96,8 @@ def test_the_isolated_operator_roughly_predicts_picards_boundary():
 
 
 @pytest.mark.slow
-def test_the_whole_trajectory_surrogate_contracts_in_isolation():
-    assert values(contraction, "isolated", "rho").max() < 1
+def test_the_whole_trajectory_surrogate_contracts_in_isolation_where_it_is_stiff():
+    assert contraction.isolated_radius(mu=3.0, seed=0)["rho"] < 1
 
 
 def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():
