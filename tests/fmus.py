@@ -18,6 +18,8 @@ from xml.etree import ElementTree
 import numpy as np
 import scipy.linalg
 
+# Imported now, since a running FMU would import its own copy, which is deleted with its folder.
+_BUILDERS = {name: __import__(name).FmuBuilder for name in ("pythonfmu", "pythonfmu3")}
 _serial = itertools.count()
 
 _SCRIPT = """\
@@ -88,7 +90,7 @@ def _compile(name, body, version):
     script.write_text(_SCRIPT.format(name=name, version=version, body=body, **words))
     search_path = list(sys.path)
     try:
-        __import__(package).FmuBuilder.build_FMU(script, dest=script.parent)
+        _BUILDERS[package].build_FMU(script, dest=script.parent)
     finally:
         sys.path[:] = search_path
     return script.with_name(f"{name}.fmu")
