@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..._arrays import nonzero
 from .._data.examples import Examples
 
 _DEGREE = 5
@@ -42,7 +43,7 @@ class Shear(eqx.Module):
 def _features(bounds: Array, x: Array, params: PyTree) -> Array:
     """Powers of the first half of the state, alone and times each parameter."""
     (low, high), x = bounds[:, : len(x) // 2], x[: len(x) // 2]
-    unit = jnp.clip((2 * x - low - high) / jnp.where(high > low, high - low, 1), -1, 1)
+    unit = jnp.clip((2 * x - low - high) / nonzero(high - low), -1, 1)
     numbers = jax.tree.leaves(eqx.filter(params, eqx.is_array_like))
     factors = jnp.concatenate([jnp.ones(1), *map(jnp.ravel, numbers)], dtype=x.dtype)
     return jnp.outer(jnp.stack([unit**n for n in range(1, _DEGREE + 1)]), factors).ravel()
@@ -58,10 +59,9 @@ def fit_shear(examples: Examples) -> Shear:
     )
     drives = np.reshape(examples.us, (len(x0), -1))
     columns = np.hstack([before - after, (x0 + x1)[:, :half], drives, np.ones((len(x0), 1))])
-    sizes = np.linalg.norm(columns, axis=0)
-    sizes = np.where(sizes > 0, sizes, 1)
+    sizes = nonzero(np.linalg.norm(columns, axis=0))
     fitted = np.linalg.lstsq(columns / sizes, (x1 - x0)[:, half:], _NEGLIGIBLE)[0].T / sizes
     weights = fitted[:, : before.shape[1]]
     spread = np.hstack([x0[:, :half], x0[:, half:] + before @ weights.T]).std(axis=0)
-    scale = 1 / np.where(spread > 0, spread, 1)
+    scale = 1 / nonzero(spread)
     return Shear(bounds, jnp.asarray(weights, jnp.float32), jnp.asarray(scale, jnp.float32))
