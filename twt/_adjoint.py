@@ -190,7 +190,7 @@ def _implicit_jvp(
         # Apart, since together they would run a custom_vjp forwards, on the other's zeros.
         b, daux = jax.jvp(lambda varied: eqx.combine(varied, fixed)(x), (varied,), (dfn,))[1]
         product: Callable[[PyTree], Any] = jax.linearize(fn, x)[1]
-        scale = without_derivatives(channel_scales(x, x))
+        scale = channel_scales(*without_derivatives((x, x)))
 
         def mv(v: PyTree) -> PyTree:
             return subtract(v, divide(product(multiply(v, scale))[0], scale))

@@ -14,9 +14,11 @@ from ._axes import Waveforms
 from ._grid import Grid
 from ._modules import Modules, label
 from ._operators.conventions import differences
+from ._precision import full_precision
 from ._sweep import Sweep
 
 _TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third more sweeps
+_MANY_MODULES = 200  # from which XLA's matrix products beat its fused sum
 
 
 def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
@@ -43,7 +45,7 @@ def extrapolate(previous: Float[Any, "channels samples modules"], points: int) -
     steps = previous.shape[1] - 1
     spacing, terms = max(1, steps // 10), min(_TERMS, steps)
     weights = _binomials(points, spacing, terms)
-    if namespace(previous) is np:
+    if namespace(previous) is np or previous.shape[2] >= _MANY_MODULES:
         return _in_few_operations(previous[:, ::-spacing][:, : terms + 1], weights)
     nodes = tuple(previous[:, steps - spacing * n, None] for n in range(terms + 1))
     guess, *changes = differences(nodes)
@@ -55,12 +57,14 @@ def extrapolate(previous: Float[Any, "channels samples modules"], points: int) -
     return guess
 
 
+@full_precision
 def _in_few_operations(nodes: Any, weights: np.ndarray) -> Any:
     """The same sum by matrix products, since NumPy pays for each operation and fuses none."""
-    last, terms = nodes[:, :1], weights.shape[1]
-    changes = _backward_differences(terms) @ (nodes - last)  # exactly zero for a constant
+    last, terms, weights = nodes[:, :1], weights.shape[1], weights.astype(nodes.dtype)
+    # Exactly zero for a constant.
+    changes = _backward_differences(terms).astype(nodes.dtype) @ (nodes - last)
     smallest = (weights[-1] * abs(changes).sum(2)).argmin(1)
-    return last + weights @ (changes * (np.arange(terms) < smallest[:, None])[..., None])
+    return last + (weights * (np.arange(terms) < smallest[:, None])[:, None]) @ changes
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 CONVENTION_ORDERS = {"start": 1, "end": 1, "nearest": 2, "linear": 2, "cubic": 4}
+_SHORT_WINDOW = 17  # samples, up to which a dense stencil takes a tenth off a large gradient
 
 
 def check_convention(convention: Any, name: str = "convention") -> str:
@@ -58,22 +59,36 @@ def _concatenate(*parts: Float[Array, "_ inputs"]) -> Float[Array, "points input
     return sum(rest, first)
 
 
+def _midpoint_weights(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The samples that each step's cubic reads and their weights, both as `(lags, points)`."""
+    ends, width = np.arange(points), min(CONVENTION_ORDERS["cubic"], points)
+    latest = np.where(ends > 0, np.maximum(ends, width - 1), 0)
+    units: Any = np.tile(np.eye(width)[..., None], points)
+    weights: Any = input_at(differences(tuple(units)), 0.5 + ends - latest)
+    return np.maximum(latest - np.arange(width)[:, None], 0), weights
+
+
 @jax.custom_jvp
 def cubic_midpoints(us: Float[Array, "points inputs"]) -> Float[Array, "points inputs"]:
     """The cubics of `stencils`, each in the middle of its step.
 
     Weighting picked rows takes a fifth off a large solve. Its transpose is a slow scatter, so
-    derivatives go through `stencils`.
+    derivatives go another way.
     """
-    ends, width = np.arange(len(us)), min(CONVENTION_ORDERS["cubic"], len(us))
-    latest = np.where(ends > 0, np.maximum(ends, width - 1), 0)
-    units: Any = np.tile(np.eye(width)[..., None, None], (len(us), 1)).astype(us.dtype)
-    weights = input_at(differences(tuple(units)), (0.5 + ends - latest).astype(us.dtype)[:, None])
-    first, *rest = (us[np.maximum(latest - lag, 0)] * weights[lag] for lag in range(width))
+    rows, weights = _midpoint_weights(len(us))
+    first, *rest = (us[r] * w[:, None].astype(us.dtype) for r, w in zip(rows, weights, strict=True))
     return sum(rest, first)
 
 
-cubic_midpoints.defjvps(lambda dus, *_: input_at(differences(stencils(dus, "cubic")), 0.5))
+def _tangent_midpoints(dus: Array, *_: Array) -> Array:
+    if len(dus) > _SHORT_WINDOW:
+        return input_at(differences(stencils(dus, "cubic")), 0.5)
+    rows, weights = _midpoint_weights(len(dus))
+    matrix = (weights[..., None] * np.eye(len(dus))[rows]).sum(0)
+    return jnp.matmul(matrix.astype(dus.dtype), dus, precision="highest")
+
+
+cubic_midpoints.defjvps(_tangent_midpoints)
 
 
 def step_polynomials(

@@ -1,7 +1,10 @@
 """Norms of iterates. The leading axis of each leaf holds channels, each in units of its own."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arrays import namespace, nonzero
@@ -20,19 +23,29 @@ def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
     return leaf.sum(tuple(range(1, leaf.ndim)), keepdims=True)
 
 
-def _norms(leaf: Array, scale: Array | None = None) -> Float[Array, "channels ..."]:
+def _norms(leaf: Array) -> Float[Array, "channels ..."]:
     # Scaled first, since squares leave float32's range at 1e±19.
-    scale = _totals(abs(leaf)) if scale is None else scale
+    scale = _totals(abs(leaf))
     return scale * namespace(leaf).sqrt(_totals((leaf / nonzero(scale)) ** 2))
 
 
-def _scale(a: Array, b: Array) -> Array:
-    # One for both and for their difference.
-    return _totals(abs(a) + abs(b))
+def _totals_in_one_pass(*leaves: Float[Array, "channels ..."]) -> Sequence[Array]:
+    """`_totals` of each. XLA fuses a joint sum with what it sums, and so stores no array."""
+    if namespace(leaves[0]) is not jnp:
+        return [_totals(leaf) for leaf in leaves]
+    zeros, axes = (np.zeros((), leaves[0].dtype),) * len(leaves), range(1, leaves[0].ndim)
+    for _ in axes:  # time first, which leaves the modules to be vectorised
+        leaves = jax.lax.reduce(leaves, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (1,))
+    return [jnp.expand_dims(leaf, tuple(axes)) for leaf in leaves]
 
 
-def _sizes(a: Array, b: Array, scale: Array) -> Array:
-    return namespace(scale).maximum(_norms(a, scale), _norms(b, scale))
+def _defect_and_size(a: Array, b: Array) -> tuple[Array, Array]:
+    difference = a - b
+    xp, tiny = namespace(difference), jnp.finfo(difference.dtype).tiny
+    a, b = (xp.asarray(leaf, difference.dtype) for leaf in (a, b))
+    scale = xp.clip(xp.maximum(*_totals_in_one_pass(abs(a), abs(b))), tiny, 1 / tiny)
+    squares = _totals_in_one_pass(*((leaf * (1 / scale)) ** 2 for leaf in (difference, a, b)))
+    return scale * xp.sqrt(squares[0]), scale * xp.sqrt(xp.maximum(*squares[1:]))
 
 
 def _flat(tree: PyTree) -> Float[Array, " channels"]:
@@ -50,16 +63,13 @@ def norm(x: PyTree) -> Float[Array, ""]:
 
 def channel_scales(x: PyTree, fx: PyTree) -> PyTree:
     """Each channel's size. Dividing by it makes an iterate free of units."""
-    return jax.tree.map(lambda a, b: nonzero(_sizes(a, b, _scale(a, b))), x, fx)
+    return jax.tree.map(lambda a, b: nonzero(_defect_and_size(a, b)[1]), x, fx)
 
 
 def defect_and_size(x: PyTree, fx: PyTree) -> tuple[Array, Array]:
     """`‖X − F(X)‖₂` and `max(‖X‖₂, ‖F(X)‖₂)` for each channel."""
-    defects, sizes = [], []
-    for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(fx), strict=True):
-        scale = _scale(a, b)
-        defects.append(_norms(a - b, scale))
-        sizes.append(_sizes(a, b, scale))
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(fx), strict=True)
+    defects, sizes = zip(*(_defect_and_size(a, b) for a, b in pairs), strict=True)
     return _flat(defects), _flat(sizes)
 
 

@@ -1,0 +1,17 @@
+import jax
+import numpy as np
+import pytest
+
+from twt._solvers.norms import defect_and_size
+
+
+@pytest.mark.parametrize("measure", [defect_and_size, jax.jit(defect_and_size)], ids=["np", "jax"])
+@pytest.mark.parametrize(
+    ("dtype", "unit"),
+    [("float32", 1e-30), ("float32", 3e37), ("float64", 1e-300), ("float64", 1e307)],
+)
+def test_norms_hold_where_squares_leave_the_range(measure, dtype, unit):
+    x = np.array([[[3.0], [4.0]], [[0.0], [0.0]]], dtype) * np.dtype(dtype).type(unit)
+    defect, size = measure({"a": x}, {"a": x / 2})
+    np.testing.assert_allclose(defect, [2.5 * unit, 0], rtol=1e-6)
+    np.testing.assert_allclose(size, [5 * unit, 0], rtol=1e-6)
