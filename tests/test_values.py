@@ -255,3 +255,11 @@ def test_the_system_is_left_as_it_was():
     twt.solve(system, GRID)
     assert system.dynamics is DECAY
     assert eqx.tree_equal(dataclasses.replace(system), decay())
+
+
+def test_a_global_that_chooses_between_parameters(monkeypatch):
+    dynamics, params = twt.Dynamics(lambda t, x, u, p: -p[RATE] * x), {1.0: [1.0], 2.0: [2.0]}
+    for rate in params:
+        monkeypatch.setitem(globals(), "RATE", rate)
+        system = twt.System(dynamics, [[1.0]], params, twt.Diffusive(0.0))
+        assert twt.solve(system, twt.Grid(1.0, 50)).x1[0, 0] == pytest.approx(np.exp(-rate))

@@ -23,6 +23,11 @@ class Digest:
     def text(self) -> str:
         return self._hash.hexdigest()
 
+    def add_trace(self, closed: Any, arrays: list[Any]) -> None:
+        """Add a jaxpr that closes over some of the traced `arrays`, and which those are."""
+        places = {id(array): place for place, array in enumerate(arrays)}
+        self.add([closed, [places.get(id(each), -1) for each in closed.consts if is_traced(each)]])
+
     def add(self, value: Any) -> None:
         """Add a jaxpr, or a constant or a parameter in one."""
         if hasattr(value, "eqns"):

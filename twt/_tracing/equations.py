@@ -14,12 +14,13 @@ from .._modules import Modules, label
 from .._system import System
 from .indices import check_indices
 
-Visitor = Callable[[str, Any], None]  # gets a function's name and its closed jaxpr
+# Gets a function's name, its closed jaxpr and the arrays that may be traced constants in it.
+Visitor = Callable[[str, Any, list[Any]], None]
 
 
 def check_equations(system: System) -> None:
     """Raise if a function returns the wrong shape or complex numbers, or indexes past an end."""
-    trace_equations(system, check_indices)
+    trace_equations(system, lambda name, jaxpr, _: check_indices(name, jaxpr))
 
 
 def trace_equations(system: System, visit: Visitor) -> None:
@@ -31,9 +32,9 @@ def trace_equations(system: System, visit: Visitor) -> None:
 def _trace(system: System, t: Array, visit: Visitor) -> None:
     modules = Modules(system)
 
-    def shape_of(name: str, fn: Callable[..., Any], *args: Any) -> Any:
+    def shape_of(name: str, fn: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            jaxpr, shape = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
+            jaxpr, shape = jax.make_jaxpr(lambda: fn(*arguments), return_shape=True)()
         except (
             jax.errors.ConcretizationTypeError,
             jax.errors.TracerIntegerConversionError,
@@ -44,11 +45,11 @@ def _trace(system: System, t: Array, visit: Visitor) -> None:
                 "function close over a size."
             )
             raise
-        visit(name, jaxpr)
+        visit(name, jaxpr, jax.tree.leaves((system, arguments)))
         return shape
 
     def real_shape_of(name: str, fn: Callable[..., Any], *args: Any) -> tuple[int, ...]:
-        return shape_of(name, lambda: as_real(fn(*args), t.dtype, f"{name}(...)")).shape
+        return shape_of(name, lambda *xs: as_real(fn(*xs), t.dtype, f"{name}(...)"), *args).shape
 
     groups, ys, widths = modules.groups, {}, modules.feedthrough_inputs()
     firsts = {key: group.first() for key, group in groups.items()}

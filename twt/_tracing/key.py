@@ -39,12 +39,13 @@ def with_trace_key(system: System, first_sweep: Callable[[System], Sweep] | None
     if not is_built_in((system.dynamics, system.coupling)):
         # A wrong shape gives a new key, and the checks before compiling name its first cause.
         with contextlib.suppress(ValueError):
-            trace_equations(system, lambda _, jaxpr: digest.add(jaxpr))
+            trace_equations(system, lambda _, jaxpr, arrays: digest.add_trace(jaxpr, arrays))
     if first_sweep is not None:
 
         def trace_operators(system: System, first_sweep: Any) -> None:
             sweep = first_sweep(system)
-            digest.add(jax.make_jaxpr(lambda: sweep(sweep.held_guess()))())
+            jaxpr = jax.make_jaxpr(lambda: sweep(sweep.held_guess()))()
+            digest.add_trace(jaxpr, jax.tree.leaves(sweep))
 
         eqx.filter_eval_shape(trace_operators, system, first_sweep)
     keyed = {key: replaced(member, _trace_key=digest.text()) for key, member in members.items()}
