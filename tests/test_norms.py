@@ -15,3 +15,9 @@ def test_norms_hold_where_squares_leave_the_range(measure, dtype, unit):
     defect, size = measure({"a": x}, {"a": x / 2})
     np.testing.assert_allclose(defect, [2.5 * unit, 0], rtol=1e-6)
     np.testing.assert_allclose(size, [5 * unit, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [0.0, 1e-200])
+def test_against_zeros_that_the_compiler_knows(unit):
+    from_zero = jax.jit(lambda x: defect_and_size(np.zeros(x.shape), x))
+    np.testing.assert_allclose(from_zero(np.full((1, 4, 1), unit)), 2 * unit)

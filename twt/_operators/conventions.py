@@ -1,5 +1,6 @@
 """Which input a step sees between two samples."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -76,8 +77,8 @@ def cubic_midpoints(us: Float[Array, "points inputs"]) -> Float[Array, "points i
     derivatives go another way.
     """
     rows, weights = _midpoint_weights(len(us))
-    first, *rest = (us[r] * w[:, None].astype(us.dtype) for r, w in zip(rows, weights, strict=True))
-    return sum(rest, first)
+    terms = (us[r] * w[:, None].astype(us.dtype) for r, w in zip(rows, weights, strict=True))
+    return functools.reduce(jnp.add, terms)
 
 
 def _tangent_midpoints(dus: Array, *_: Array) -> Array:

@@ -1,3 +1,4 @@
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -117,9 +118,9 @@ class Diffrax(AbstractOperator):
                     self.solver,
                     t0=zero,
                     t1=jnp.where(defined & ~last[1], one, zero),
-                    dt0=one,
+                    dt0=None,
                     y0=x,
-                    stepsize_controller=diffrax.PIDController(rtol, atol, dtmin=dtmin),
+                    stepsize_controller=_whole_step_first()(rtol, atol, dtmin=dtmin),
                     adjoint=diffrax.DirectAdjoint(),  # the only one with both modes
                     max_steps=self.max_steps,
                     throw=False,
@@ -144,6 +145,22 @@ class Diffrax(AbstractOperator):
         own = float(self.atol) * size + noise + jnp.finfo(size.dtype).tiny ** 0.5
         # For a state that is nothing but round-off, where the samples of its rate showed none.
         return jnp.stack([own, own + jnp.finfo(size.dtype).eps * size.max()])
+
+
+@functools.cache
+def _whole_step_first() -> Any:
+    """`PIDController` with `dt0=1`. diffrax checks a given `dt0` by a callback, which would keep
+    the solve out of JAX's persistent cache.
+    """
+    import diffrax
+
+    controller: Any = diffrax.PIDController
+
+    class WholeStepFirst(controller):
+        def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *others: Any) -> Any:
+            return super().init(terms, t0, t1, y0, jnp.ones_like(t0), *others)
+
+    return WholeStepFirst
 
 
 def gave_up(x1: Any) -> Bool[Array, ""]:

@@ -1,3 +1,4 @@
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -85,16 +86,21 @@ class RK4(AbstractOperator):
                 x, _ = jax.lax.scan(substep, x, jnp.arange(self.substeps, dtype=x0.dtype))
             return x, _join(output(end, x, u))
 
-        # A step of no length yields the first sample, at less cost than prepending it to the rest.
-        starts = jnp.concatenate([ts[:1], ts[:-1]])
-        drive = stencils(us, self.convention)
-        if self.substeps == 1:  # fewer arrays for the loop to read, and for its reverse to write
-            cubic = self.convention == "cubic"
-            middle = cubic_midpoints(us) if cubic else input_at(differences(drive), 0.5)
-            drive = {0.0: drive[:2][-1], 0.5: middle, 1.0: drive[0]}
+        starts, drive = _starts_and_drive(ts, us, self.convention, self.substeps)
         intervals = starts, ts, drive, us if dynamics.feedthrough else None
         x1, ys = jax.lax.scan(step, _split(x0), intervals)
         return ys, _join(x1)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))  # traced once, and one program when eager
+def _starts_and_drive(ts: Array, us: Array, convention: str, substeps: int) -> tuple[Array, Any]:
+    # A step of no length yields the first sample, at less cost than prepending it to the rest.
+    starts, drive = jnp.concatenate([ts[:1], ts[:-1]]), stencils(us, convention)
+    if substeps > 1:
+        return starts, drive
+    # Fewer arrays for the loop to read, and for its reverse to write.
+    middle = cubic_midpoints(us) if convention == "cubic" else input_at(differences(drive), 0.5)
+    return starts, {0.0: drive[:2][-1], 0.5: middle, 1.0: drive[0]}
 
 
 def _split(vector: Array) -> PyTree:

@@ -1,5 +1,6 @@
 """Norms of iterates. The leading axis of each leaf holds channels, each in units of its own."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -41,9 +42,10 @@ def _totals_in_one_pass(*leaves: Float[Array, "channels ..."]) -> Sequence[Array
 
 def _defect_and_size(a: Array, b: Array) -> tuple[Array, Array]:
     difference = a - b
-    xp, tiny = namespace(difference), jnp.finfo(difference.dtype).tiny
+    xp, least = namespace(difference), math.sqrt(jnp.finfo(difference.dtype).tiny)
     a, b = (xp.asarray(leaf, difference.dtype) for leaf in (a, b))
-    scale = xp.clip(xp.maximum(*_totals_in_one_pass(abs(a), abs(b))), tiny, 1 / tiny)
+    # Clipped, which suffices, since XLA may square the factor before it multiplies by it.
+    scale = xp.clip(xp.maximum(*_totals_in_one_pass(abs(a), abs(b))), least, 1 / least)
     squares = _totals_in_one_pass(*((leaf * (1 / scale)) ** 2 for leaf in (difference, a, b)))
     return scale * xp.sqrt(squares[0]), scale * xp.sqrt(xp.maximum(*squares[1:]))
 

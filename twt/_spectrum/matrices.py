@@ -39,14 +39,14 @@ class JacobianProducts:
     def __init__(self, fn: Function, args: PyTree, x: PyTree, jit: Any = eqx.filter_jit) -> None:
         leaves = jax.tree.leaves(x)
         self.size, self.dtype = sum(leaf.size for leaf in leaves), leaves[0].dtype
-        self._point = fn, args, x
-        self._forward, self._reverse = (
-            functools.partial(jit(f), fn, args, x) for f in (_forward_products, _reverse_product)
+        self._forward, self._reverse, self._has_forward_mode = (
+            functools.partial(jit(f), fn, args, x)
+            for f in (_forward_products, _reverse_product, _has_forward_mode)
         )
 
     def has_forward_mode(self) -> bool:
         """Whether `forward` differentiates. Otherwise it takes finite differences."""
-        return eqx.filter_eval_shape(_has_forward_mode, *self._point)
+        return bool(self._has_forward_mode())
 
     def forward(self, columns: np.ndarray) -> np.ndarray:
         """`J @ columns`, for a matrix."""

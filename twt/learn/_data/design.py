@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.interpolate
 from jaxtyping import Float
 
 from ..._blackbox.members import Boxes
@@ -135,6 +134,8 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 def _disturbance(samples: int, rng: np.random.Generator) -> np.ndarray:
     """Two random curves of different time scales, smooth or in steps, with a variance near 1."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, seldom needed
+
     total: Any = 0.0
     for weight in (0.9, 0.4):
         spacing = _log_uniform(rng, _SHORTEST, max(samples, _SHORTEST))
@@ -143,5 +144,5 @@ def _disturbance(samples: int, rng: np.random.Generator) -> np.ndarray:
         if rng.random() < 0.3:
             total = total + weight * heights[np.searchsorted(knots, times)]
         else:
-            total = total + weight * scipy.interpolate.PchipInterpolator(knots, heights)(times)
+            total = total + weight * PchipInterpolator(knots, heights)(times)
     return total
