@@ -1,9 +1,6 @@
 """Seconds. They are recorded and plotted, and too noisy for the regression gate."""
 
 import functools
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +9,7 @@ import jax
 
 import twt
 
+from . import command
 from .problems import GRID, OPERATORS, diffusive, solve, solve_gradient
 from .programs import PLATFORMS, Program, compile_on, device_for
 
@@ -75,9 +73,7 @@ class Verdict:
 
     def time_verify(self, platform: str, _: str) -> None:
         model = Path(__file__).parents[1] / "examples" / "model.py"
-        settings = {"XDG_CACHE_HOME": self.cache.name, "JAX_PLATFORMS": platform}
-        command = [sys.executable, "-m", "twt_verify", "verify", model]
-        subprocess.run(command, env=os.environ | settings, cwd=self.cache.name, check=True)
+        command.verify(self.cache.name, model, JAX_PLATFORMS=platform)
 
 
 class Training:

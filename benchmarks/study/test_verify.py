@@ -1,10 +1,8 @@
 """`twt verify` as a whole process, with an empty cache and with a filled one."""
 
-import os
-import subprocess
-import sys
-
 import pytest
+
+from benchmarks import command
 
 MODEL = """
 import jax.numpy as jnp, twt, twt_verify
@@ -23,9 +21,7 @@ case = twt_verify.Case(system, grid, operator=twt.{operator}(), name="pendulums"
 def verify(folder, operator=None, g=0.9):
     """Check the model with `operator`, or without one the built-in cases."""
     (folder / "model.py").write_text(MODEL.format(g=g, operator=operator))
-    settings = {"XDG_CACHE_HOME": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "true"}
-    command = [sys.executable, "-m", "twt_verify", "verify", *(["model.py"] if operator else [])]
-    subprocess.run(command, cwd=folder, env=os.environ | settings, check=True)
+    command.verify(folder, *(["model.py"] if operator else []))
 
 
 @pytest.mark.parametrize("operator", ["RK4", "Diffrax", None])
