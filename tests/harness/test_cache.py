@@ -43,6 +43,7 @@ def verify(tmp_path):
 def test_an_edit_that_only_a_derivative_sees(verify, tmp_path):
     assert verify(1.0).returncode == 0
     assert list((tmp_path / "twt").glob("*-cache"))
+    assert list((tmp_path / "twt" / "traces").iterdir())
     edited = verify(2.0)
     assert edited.returncode == 1
     assert not edited.stderr
@@ -51,7 +52,7 @@ def test_an_edit_that_only_a_derivative_sees(verify, tmp_path):
 @pytest.mark.slow
 def test_damaged_entries_are_compiled_again(verify, tmp_path):
     assert verify(1.0).returncode == 0
-    for entry in (tmp_path / "twt").glob("*-cache"):
+    for entry in [*tmp_path.glob("twt/*-cache"), *tmp_path.glob("twt/traces/*")]:
         entry.write_bytes(entry.read_bytes()[:100])
     assert verify(1.0).returncode == 0
 
@@ -66,8 +67,7 @@ def test_where_it_is_turned_on(home, theirs, used, tmp_path, monkeypatch):
     changed = {}
     monkeypatch.setattr(type(jax.config), "values", settings)
     monkeypatch.setattr(jax.config, "update", changed.__setitem__)
-    _cache.keep_compiled_programs()
-    assert bool(changed) == used
+    assert bool(_cache.keep_compiled_programs()) == bool(changed) == used
     if used:
         assert changed["jax_compilation_cache_dir"] == str(tmp_path / home / "twt")
         assert changed["jax_compilation_cache_max_size"] > 0

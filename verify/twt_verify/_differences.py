@@ -55,9 +55,8 @@ def perturbed(tree: PyTree, change: PyTree, step: float) -> PyTree:
     return jax.tree.map(shifted, change, tree, is_leaf=lambda leaf: leaf is None)
 
 
-def directional_terms(gradient: PyTree, change: PyTree) -> np.ndarray:
-    """The terms of a directional derivative."""
-    terms = jax.tree.map(
-        lambda g, d: np.ravel(np.real(g * d.astype(np.result_type(d, float)))), gradient, change
-    )
-    return np.concatenate([np.zeros(0), *jax.tree.leaves(terms)])
+def directional_terms(gradient: list[np.ndarray], change: PyTree) -> np.ndarray:
+    """The terms of a directional derivative, from the leaves of the gradient."""
+    pairs = zip(gradient, jax.tree.leaves(change), strict=True)
+    terms = [np.ravel(np.real(g * d.astype(np.result_type(d, float)))) for g, d in pairs]
+    return np.concatenate([np.zeros(0), *terms])

@@ -11,14 +11,14 @@ import twt
 from twt.internal import SweepJacobian
 
 from .._case import Case
-from .._context import CheckContext, window_steps
+from .._context import CheckContext, cached, window_steps
 from .._coupled.gradients import (
     derivative_terms,
-    gradient_program,
     implicit_terms,
     kept_bytes,
     objective,
     objective_changes,
+    prepare_gradient,
 )
 from .._coupled.solves import solution
 from .._coupled.spectra import sampled_jacobians, spectra
@@ -40,6 +40,7 @@ _UNCERTAINTIES = 3  # a difference's error, in units of its estimated uncertaint
 _AMPLIFICATION = 100  # of an error in one window, by the chain of windows
 _CANCELLATION = 0.5  # the share of the digits that a product with the Jacobian must keep
 _SPARE_SWEEPS = 4  # a derivative converges a few sweeps after its value
+_DEPTH_STEP = 4  # each depth compiles, and a change of parameters should seldom need another
 _NOMINAL_DEPTH = 8  # where unrolling does not converge, any depth shows how its memory grows
 _DEEPER = 4  # the factor between the two depths at which memory is compared
 
@@ -161,14 +162,12 @@ def _depth(context: CheckContext) -> int:
     if not rho < CONTRACTION:
         raise Skip(f"Unrolling is not valid past the contraction boundary, and ρ is {rho:.3g}.")
     used = int((~np.isnan(np.asarray(solution(context).history))).sum(1).max())
-    return min(
-        _DEEPEST,
-        2 * used
-        + _SPARE_SWEEPS
-        + math.ceil(math.log(context.rtol) / math.log(max(rho, sys.float_info.min))),
-    )
+    to_converge = math.ceil(math.log(context.rtol) / math.log(max(rho, sys.float_info.min)))
+    needed = 2 * used + _SPARE_SWEEPS + to_converge
+    return min(_DEEPEST, _DEPTH_STEP * math.ceil(needed / _DEPTH_STEP))
 
 
+@cached
 def _affordable_depth(context: CheckContext) -> int:
     depth = _depth(context)
     if (needed := kept_bytes(context, twt.UnrolledAdjoint(depth), context.solver)) > _MOST_BYTES:
@@ -176,10 +175,20 @@ def _affordable_depth(context: CheckContext) -> int:
     return depth
 
 
-def start_compiling_gradients(context: CheckContext, *, unrolled: bool) -> None:
-    gradient_program(context, twt.ImplicitAdjoint())
-    if unrolled:
-        gradient_program(context, twt.UnrolledAdjoint(_affordable_depth(context)))
+def _prepare_implicit(context: CheckContext) -> None:
+    prepare_gradient(context, twt.ImplicitAdjoint())
+
+
+def _prepare_unrolled(context: CheckContext) -> None:
+    prepare_gradient(context, twt.UnrolledAdjoint(_affordable_depth(context)))
+
+
+# By check. Gradients take longest to compile, so they are started first.
+PREPARATIONS = {
+    "finite_differences": _prepare_implicit,
+    "taylor_remainder": _prepare_implicit,
+    "unrolled_gradient": _prepare_unrolled,
+}
 
 
 def unrolled_gradient(context: CheckContext) -> Measurement:

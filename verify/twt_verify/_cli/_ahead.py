@@ -20,11 +20,13 @@ def _check(seed: int, findings: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
     import jax
 
-    from .._verify import verify
+    from .._context import CheckContext
+    from .._registry import checks
+    from .._schedule import run_all
 
     jax.config.update("jax_enable_x64", True)
-    keep_compiled_programs()
-    findings.send(verify(load_cases(SLOWEST)[0], seed=seed).findings)
+    shelf = keep_compiled_programs()
+    findings.send(run_all(CheckContext(load_cases(SLOWEST)[0], seed), checks(), shelf=shelf))
 
 
 @contextlib.contextmanager

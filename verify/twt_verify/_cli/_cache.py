@@ -1,10 +1,16 @@
 """Keeping compiled programs from one run of the command to the next."""
 
 import os
+from typing import TYPE_CHECKING
 
 import platformdirs
 
-_MOST_BYTES = 200_000_000  # beyond which the least recently used programs go
+if TYPE_CHECKING:
+    from .._store import Shelf
+
+_MOST_BYTES = (
+    100_000_000  # in each of the two caches, beyond which the least recently used programs go
+)
 _WORTH_KEEPING = 0.02  # seconds of compiling
 
 
@@ -17,23 +23,29 @@ def silence_false_alarms() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
-def keep_compiled_programs() -> None:
-    """Turn on JAX's persistent cache, unless the user has configured it or it cannot be written.
+def keep_compiled_programs() -> "Shelf | None":
+    """Turn on both caches, unless the user has configured JAX's or the folder cannot be written.
 
-    The user's code is traced on every run, and JAX finds a program by a hash of that trace, of its
-    own version and of the compiler's options. So an edit is never answered from the cache.
+    JAX's finds any program by a hash of its trace. The shelf that is returned saves the tracing
+    too, for programs that `Fingerprint` can name.
     """
     import jax
 
+    from .._store import Shelf
+
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
-        return
+        return None
     folder = platformdirs.user_cache_path("twt", appauthor=False)
+    shelf = Shelf(folder / "traces", _MOST_BYTES)
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since it holds code
+        for each in (folder, shelf.folder):
+            each.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since it holds code
     except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+        return None
+    if not os.access(folder, os.W_OK):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+    return shelf

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .._context import CheckContext
     from .._registry import Check
     from .._report import Report
+    from .._store import Shelf
 
 
 _EXIT_STATUS = {"passed": 0, "failed": 1, "inconclusive": 3}
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     from .._render.summary import overall
 
     _check_outputs(args)
-    _cache.keep_compiled_programs()
+    shelf = _cache.keep_compiled_programs()
     show = terminal.show_in_full if args.verbose else terminal.show
     plan, console, reports = _plan(args), terminal.console(), []
     # Files come before any printing, since a reader such as `head` may close the pipe.
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
     # Users' code stays in this process, since it may keep state or register checks.
     with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
         for context, selected in plan:
-            reports.append(_check_case(context, selected, ahead))
+            reports.append(_check_case(context, selected, ahead, shelf))
             if not has_files:
                 show(console, reports[-1])
     if has_files:
@@ -85,7 +86,9 @@ def _write_files(args: argparse.Namespace, reports: "list[Report]") -> None:
         raise UsageError(f"Cannot write {error.filename}: {error.strerror}.") from None
 
 
-def _check_case(context: "CheckContext", selected: "list[Check]", ahead: Any) -> "Report":
+def _check_case(
+    context: "CheckContext", selected: "list[Check]", ahead: Any, shelf: "Shelf | None"
+) -> "Report":
     from .._render import terminal
     from .._report import Report
     from .._schedule import run_all
@@ -97,6 +100,7 @@ def _check_case(context: "CheckContext", selected: "list[Check]", ahead: Any) ->
             context,
             selected,
             lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
+            shelf,
         )
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import diffrax
 from jaxtyping import Array, PyTree
 
 import twt
@@ -26,6 +25,8 @@ def exact_operator(
     context: CheckContext, key: str, convention: str, factor: int = 1
 ) -> twt.AbstractOperator:
     if stiffness(context, key) > _MOST_SUBSTEPS:
+        import diffrax  # slow to import, seldom needed
+
         return twt.Diffrax(diffrax.Kvaerno5(), convention=convention)
     return twt.RK4(convention, factor * substeps(context, key))
 

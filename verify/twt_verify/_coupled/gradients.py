@@ -1,7 +1,6 @@
 """One objective of the solve, with its derivative along one direction by every available route."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +12,7 @@ from jaxtyping import PyTree
 import twt
 from twt.internal import Modules
 
-from .._compiling import compile_in_background
+from .._compiling import Program, jit_as_users_do, jit_unoptimised
 from .._context import CheckContext, cached
 from .._differences import DIFFERENCE_STEPS, directional_terms, perturbed, random_direction
 from .._finding import Skip
@@ -22,27 +21,41 @@ from .._probes.derivatives import require_derivatives
 from .._reference.horizon import horizon
 from .solves import outputs, solution, solve_case
 
+_MEGABYTE = 10**6
+
 
 class Objective(eqx.Module):
     """Half the mean square distance from a random target, over the predictable samples."""
 
     targets: dict[str, Any]
     units: dict[str, Any]
+    counted: Any  # for each sample, so that the gradient can compile before the horizon is known
 
     def __call__(self, ys: dict[str, Any]) -> Any:
-        misses = [ys[key][:, : t.shape[1]] / self.units[key] - t for key, t in self.targets.items()]
-        return sum((miss**2).mean() for miss in misses) / 2
+        misses = [
+            self.counted[:, None] * ys[key] / self.units[key] - target
+            for key, target in self.targets.items()
+        ]
+        return sum((miss**2).mean((0, 2)).sum() for miss in misses) / self.counted.sum() / 2
+
+
+def _objective_over(context: CheckContext, samples: int) -> Objective:
+    ys, rng, later = outputs(context), context.rng(), context.grid.steps + 1 - samples
+    targets = {key: rng.normal(0.5, 0.5, y[:, :samples].shape) for key, y in ys.items()}
+    goal = Objective(
+        targets={key: np.pad(t, ((0, 0), (0, later), (0, 0))) for key, t in targets.items()},
+        units={key: channel_scale(y[:, :samples]) for key, y in ys.items()},
+        counted=np.pad(np.ones(samples), (0, later)),
+    )
+    return jax.tree.map(lambda leaf: leaf.astype(context.modules.dtype), goal)
 
 
 @cached
 def objective(context: CheckContext) -> Objective:
-    ys, rng, samples = outputs(context), context.rng(), horizon(context).samples
+    outputs(context)  # a failed solve is the first reason to skip
+    goal = _objective_over(context, horizon(context).samples)
     require_derivatives(context)
-    shapes = {key: (len(y), samples, y.shape[2]) for key, y in ys.items()}
-    return Objective(
-        targets={key: rng.normal(0.5, 0.5, shapes[key]).astype(y.dtype) for key, y in ys.items()},
-        units={key: channel_scale(y[:, :samples]).astype(y.dtype) for key, y in ys.items()},
-    )
+    return goal
 
 
 @eqx.filter_jit  # traced once, for its size and for the gradient
@@ -58,26 +71,30 @@ def _forward(
 
 def _gradient(*arguments: Any) -> Any:
     value, pullback, successful = _forward(*arguments)
-    return pullback(jnp.ones_like(value))[0], successful
+    return jax.tree.leaves(pullback(jnp.ones_like(value))[0]), successful
 
 
-def _arguments(context: CheckContext, adjoint: Any, solver: Any) -> tuple[Any, ...]:
+def _gradient_program(adjoint: Any) -> Program:
+    is_users = isinstance(adjoint, twt.ImplicitAdjoint)
+    return (jit_as_users_do if is_users else jit_unoptimised)(_gradient)
+
+
+def _arguments(context: CheckContext, goal: Objective, adjoint: Any, solver: Any) -> tuple:
     options = {"solver": solver, "window": context.case.window, "adjoint": adjoint}
-    return (
-        context.system,
-        objective(context),
-        context.grid,
-        context.modules.as_given(context.operators),
-        options,
-    )
+    return context.system, goal, context.grid, context.modules.as_given(context.operators), options
+
+
+@jit_unoptimised  # a program that returns a constant, so that it is stored like any other
+def _kept_bytes(*arguments: Any) -> np.ndarray:
+    kept = jax.tree.leaves(eqx.filter_eval_shape(_forward, *arguments)[1])
+    sizes = [leaf.size * leaf.dtype.itemsize for leaf in kept if hasattr(leaf, "dtype")]
+    return np.array(divmod(sum(sizes), _MEGABYTE), np.int32)  # there may be no int64
 
 
 def kept_bytes(context: CheckContext, adjoint: Any, solver: Any) -> int:
     """What the forward pass keeps for the backward one."""
-    kept = jax.tree.leaves(
-        eqx.filter_eval_shape(_forward, *_arguments(context, adjoint, solver))[1]
-    )
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in kept if hasattr(leaf, "dtype"))
+    megabytes, rest = _kept_bytes(*_arguments(context, objective(context), adjoint, solver))
+    return int(megabytes) * _MEGABYTE + int(rest)
 
 
 @cached
@@ -85,18 +102,16 @@ def direction(context: CheckContext) -> PyTree:
     return random_direction(context.system, context.rng())
 
 
-@cached
-def gradient_program(context: CheckContext, adjoint: Any) -> Callable[[], Any]:
-    # The gradient that users get is compiled as they compile it, where XLA may go wrong.
-    optimised = isinstance(adjoint, twt.ImplicitAdjoint)
-    arguments = _arguments(context, adjoint, context.solver)
-    return compile_in_background(_gradient, *arguments, optimised=optimised)
+def prepare_gradient(context: CheckContext, adjoint: Any) -> None:
+    goal = _objective_over(context, samples=1)
+    _gradient_program(adjoint).prepare(*_arguments(context, goal, adjoint, context.solver))
 
 
 @cached
 def derivative_terms(context: CheckContext, adjoint: Any) -> np.ndarray | None:
     """The gradient times `direction`, entry by entry, or `None` if that solve does not converge."""
-    gradient, successful = gradient_program(context, adjoint)()
+    arguments = _arguments(context, objective(context), adjoint, context.solver)
+    gradient, successful = _gradient_program(adjoint)(*arguments)
     return directional_terms(gradient, direction(context)) if successful else None
 
 

@@ -6,19 +6,22 @@ import equinox as eqx
 
 import twt
 
-from .._compiling import jit_unoptimised, on_host
+from .._compiling import jit_as_users_do, jit_unoptimised
 from .._context import CheckContext, cached, is_latent, window_steps
 from .._finding import Skip
 from .._reference.equations import Waveforms
 from .._reference.horizon import distance
 
 
+@jit_as_users_do
+def _own_solve(system: twt.System, grid: twt.Grid, operator: Any, options: Any) -> twt.Solution:
+    return twt.solve(system, grid, operator, throw=False, history=True, **options)
+
+
 def solve_case(context: CheckContext, system: twt.System) -> twt.Solution:
     """Solve as the user would. Every call runs the one compiled program."""
-    case = context.case
-    options: dict[str, Any] = {"solver": case.solver, "window": case.window, "history": True}
-    operator = context.modules.as_given(context.operators)
-    return twt.solve(system, context.grid, operator, throw=False, **options)
+    options = {"solver": context.case.solver, "window": context.case.window}
+    return _own_solve(system, context.grid, context.modules.as_given(context.operators), options)
 
 
 @cached
@@ -30,7 +33,7 @@ def outputs(context: CheckContext) -> Waveforms:
     """The fixed point, for a check that needs one."""
     if not solution(context).successful:
         raise Skip("The solve did not converge. The check `converges` says why.")
-    return context.modules.by_type(on_host(solution(context).ys))
+    return context.modules.by_type(solution(context).ys)
 
 
 def _solve(system: twt.System, grid: twt.Grid, operator: Any, solver: Any, window: Any) -> Any:

@@ -41,11 +41,12 @@ def _pull_back(
         ]
         return jnp.sum(weights * jnp.concatenate(parts, axis=1))
 
-    return eqx.filter_grad(weighted)({"x0": group.x0, "us": us, "params": group.params})
+    gradients = eqx.filter_grad(weighted)({"x0": group.x0, "us": us, "params": group.params})
+    return {name: jax.tree.leaves(gradient) for name, gradient in gradients.items()}
 
 
 def pull_back(probes: ProbeWindows, weights: np.ndarray, like: Response) -> dict[str, Any]:
-    """The gradient of `sum(weights * flatten(response, like))` in each argument of the operator."""
+    """The leaves of the gradient of `sum(weights * flatten(response, like))`, by argument."""
     units = [None if part is None else channel_scale(part) for part in like]
     try:
         return probes.call(

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jaxtyping import Array, PyTree
 
 from twt.internal import cast
@@ -31,23 +29,27 @@ _LONG_RUN = 2e8  # attempts times states that are worth spending on a last try
 
 
 class _Method(NamedTuple):
-    solver: Any
+    solver: str
     tolerance: float
     most_attempts: int  # in one step of the grid; also the spare ones of a run, which cross jumps
     mean_attempts: int  # over all steps
 
 
 # More attempts than this mean stiffness, or a solution far faster than the grid.
-_EXPLICIT = _Method(solver=diffrax.Dopri8(), tolerance=1e-12, most_attempts=2000, mean_attempts=12)
-_IMPLICIT = _Method(
-    solver=diffrax.Kvaerno5(), tolerance=1e-10, most_attempts=50_000, mean_attempts=100
-)
-# Newton, since diffrax's own chord method cannot carry a matrix-free Jacobian between stages.
-_MATRIX_FREE = _IMPLICIT._replace(
-    solver=diffrax.Kvaerno5(
-        root_finder=diffrax.with_stepsize_controller_tols(optx.Newton)(linear_solver=BlockGMRES())
-    )
-)
+_EXPLICIT = _Method(solver="explicit", tolerance=1e-12, most_attempts=2000, mean_attempts=12)
+_IMPLICIT = _Method(solver="implicit", tolerance=1e-10, most_attempts=50_000, mean_attempts=100)
+_MATRIX_FREE = _IMPLICIT._replace(solver="matrix-free")
+
+
+def _solver(kind: str) -> Any:
+    import diffrax
+    import optimistix as optx
+
+    if kind != "matrix-free":
+        return diffrax.Dopri8() if kind == "explicit" else diffrax.Kvaerno5()
+    # Newton, since diffrax's own chord method cannot carry a matrix-free Jacobian between stages.
+    newton = diffrax.with_stepsize_controller_tols(optx.Newton)(linear_solver=BlockGMRES())
+    return diffrax.Kvaerno5(root_finder=newton)
 
 
 def integrate_reference(rate: Rate, args: PyTree, x0: PyTree, rough: np.ndarray) -> PyTree:
@@ -94,6 +96,8 @@ def finite_samples(waveforms: PyTree) -> int:
 def _integrate(
     rate: Rate, args: PyTree, x0: PyTree, rough: Array, method: _Method, budget: Array
 ) -> PyTree:
+    import diffrax  # here, since a run that finds this program stored saves half a second
+
     # Each step is solved alone, so that no jump on the grid is crossed, and in units of the states'
     # size so far, so that one tolerance suits every unit.
     def step(carry: Any, n: Array) -> Any:
@@ -110,18 +114,20 @@ def _integrate(
             )
             return jax.tree.map(jnp.divide, change, sizes)
 
+        # Not through `dt0` and `t1`: diffrax checks those by a callback, which no cache can hold.
         longest = jnp.where(rough[n], 1 / FINE_STEPS, 1.0)
+        shortest = jnp.where(steps_left > 0, _SHORTEST, 2.0)  # so that it gives up at once
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(scaled),
-            method.solver,
+            _solver(method.solver),
             t0=0.0,
-            t1=jnp.where(steps_left > 0, 1.0, 0.0),
-            dt0=longest,
+            t1=1.0,
+            dt0=1.0,
             y0=jax.tree.map(jnp.divide, x, sizes),
             stepsize_controller=diffrax.PIDController(
                 method.tolerance,
                 method.tolerance,
-                dtmin=_SHORTEST,
+                dtmin=shortest,
                 dtmax=longest,
                 force_dtmin=False,
             ),
