@@ -19,6 +19,7 @@ from ._solvers.linear import NoDerivativeError
 from ._spectrum.sweep_jacobian import SweepJacobian
 from ._stand_ins import stand_in_operators
 from ._sweep import Sweep
+from ._tracing.digest import Digest
 from ._wiring.coupling import with_drives
 from .fmi._alone import fmu_alone
 from .learn._data.coverage import excursions, spans_of_runs
@@ -31,6 +32,7 @@ __all__ = [
     "SHIPPED",
     "AbstractSolver",
     "Correction",
+    "Digest",
     "HostProblem",
     "March",
     "Member",

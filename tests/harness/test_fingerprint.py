@@ -32,16 +32,19 @@ def with_vjp(slope):
     return lambda x, p: fn(x)
 
 
-def with_table(middle):
-    table = np.arange(5000.0)
-    table[2500] = middle
-    return lambda x, p: jnp.interp(x, np.arange(5000.0), table)
+def with_table(middle, array=np.asarray):
+    knots = np.arange(5000.0)
+    table = array(np.where(knots == 2500, middle, knots))
+    return lambda x, p=None: jnp.interp(x, knots, table)
 
 
 EDITS = {
     "last digit": [lambda x, p, c=c: c * x for c in (0.1, np.nextafter(0.1, 1))],
     "other parameter": [lambda x, p, key=key: p[key] * x for key in "ab"],
     "table": [with_table(0.0), with_table(1.0)],
+    "table on the device": [with_table(middle, jnp.asarray) for middle in (0.0, 1.0)],
+    "table under jit": [jax.jit(with_table(middle)) for middle in (0.0, 1.0)],
+    "table in a rule": [with_jvp(with_table(middle)) for middle in (0.0, 1.0)],
     "stop_gradient": [lambda x, p: x, lambda x, p: jax.lax.stop_gradient(x)],
     "jvp": [with_jvp(jnp.cos), with_jvp(jnp.sin)],
     "vjp": [with_vjp(1.0), with_vjp(2.0)],

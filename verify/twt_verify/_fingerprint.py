@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import twt
-from twt.internal import Modules, cast
+from twt.internal import Digest, Modules, cast
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "optimistix", "lineax")
 # Packages whose code `_installation` accounts for.
@@ -61,10 +61,13 @@ def _traced(system: twt.System) -> str | None:
         return eqx.filter_grad(square, has_aux=True)(arguments)
 
     twice = functools.partial(with_gradient, functools.partial(with_gradient, equations))
-    jaxpr = str(jax.make_jaxpr(lambda arrays: equations(eqx.combine(arrays, rest)))(arrays))
-    # Only the lowered text has every constant in full.
-    lowered = jax.jit(lambda arrays: twice(eqx.combine(arrays, rest)), keep_unused=True)
-    text = jaxpr + lowered.lower(arrays).as_text()
+    traced = jax.jit(lambda arrays: twice(eqx.combine(arrays, rest)), keep_unused=True).trace(
+        arrays
+    )
+    plain = jax.make_jaxpr(lambda arrays: equations(eqx.combine(arrays, rest)))(arrays)
+    constants = Digest()  # from JAX 0.12, neither text has the large ones
+    constants.add(traced.jaxpr)
+    text = f"{plain}{traced.lower().as_text()}{constants.text()}"
     return None if any(name in text for name in _OPAQUE) else text
 
 
