@@ -18,7 +18,7 @@ from ._precision import full_precision
 from ._sweep import Sweep
 
 _TERMS = 7  # of the extrapolation: with one fewer, the oscillators take a third more sweeps
-_MANY_MODULES = 200  # from which XLA's matrix products beat its fused sum
+_MANY_MODULES = 200  # XLA's matrix products beat its fused sum at 1,000 modules, and lose at 20
 
 
 def as_waveforms(sweep: Sweep, grid: Grid, value: Any, name: str) -> Waveforms:
