@@ -204,7 +204,9 @@ def test_the_program_does_not_grow():
             eqx.filter_jit(run).lower(twt.systems.van_der_pol(modules)).as_text().splitlines()
         )
 
-    assert size(500, 10_000) <= size(100, 10_000) == size(3, 100)
+    many, few = size(500, 10_000), size(100, 10_000)  # the guess takes another form from 200
+    assert many <= few == size(3, 100)
+    assert many == size(200, 100)
 
 
 def test_nothing_leaks_tracers():
