@@ -59,7 +59,7 @@ def extrapolate(previous: Float[Any, "channels samples modules"], points: int) -
 
 @full_precision
 def _in_few_operations(nodes: Any, weights: np.ndarray) -> Any:
-    """The same sum by matrix products, since NumPy pays for each operation and fuses none."""
+    """The same sum by matrix products: for many modules, and for NumPy, which fuses nothing."""
     last, terms, weights = nodes[:, :1], weights.shape[1], weights.astype(nodes.dtype)
     # Exactly zero for a constant.
     changes = _backward_differences(terms).astype(nodes.dtype) @ (nodes - last)

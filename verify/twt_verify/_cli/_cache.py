@@ -8,9 +8,7 @@ import platformdirs
 if TYPE_CHECKING:
     from .._store import Shelf
 
-_MOST_BYTES = (
-    100_000_000  # in each of the two caches, beyond which the least recently used programs go
-)
+_MOST_BYTES = 100_000_000  # in each cache, beyond which the least recently used programs go
 _WORTH_KEEPING = 0.02  # seconds of compiling
 
 

@@ -53,9 +53,9 @@ def _objective_over(context: CheckContext, samples: int) -> Objective:
 @cached
 def objective(context: CheckContext) -> Objective:
     outputs(context)  # a failed solve is the first reason to skip
-    goal = _objective_over(context, horizon(context).samples)
+    samples = horizon(context).samples
     require_derivatives(context)
-    return goal
+    return _objective_over(context, samples)
 
 
 @eqx.filter_jit  # traced once, for its size and for the gradient
