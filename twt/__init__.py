@@ -5,6 +5,7 @@ from . import internal as internal
 from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._basis import Chebyshev, Samples
 from ._blackbox.box import BlackBox
+from ._blackbox.errors import StepRejected
 from ._coupling import Diffusive, Linear
 from ._dynamics import Dynamics
 from ._failure import SolveError
@@ -56,6 +57,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Spectrum",
+    "StepRejected",
     "System",
     "UnrolledAdjoint",
     "Wire",

@@ -3,6 +3,8 @@
 import abc
 import contextlib
 import difflib
+import itertools
+import math
 import numbers
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -34,6 +36,9 @@ class AbstractBox:
     def _unit(self, port: str) -> Unit | None:
         return None
 
+    def _time_unit(self) -> Unit | None:
+        return None
+
     def _start_values(self, params: Any) -> Mapping[str, float]:
         """The value of each input that may be left without a source."""
         return {}
@@ -55,6 +60,20 @@ class AbstractWiring(eqx.Module):
 
     @abc.abstractmethod
     def check_grid(self, grid: Grid) -> None: ...
+
+
+def check_time_units(modules: Mapping[str, Any]) -> None:
+    """All modules share one grid, so those that declare a unit for it must agree."""
+    units = {key: m._time_unit() for key, m in modules.items() if isinstance(m, AbstractBox)}
+    declared = [(key, unit) for key, unit in units.items() if unit is not None]
+    for (first, one), (second, other) in itertools.pairwise(declared):
+        alike = one.dimension is not None and one.dimension == other.dimension
+        if one.name != other.name and not (alike and math.isclose(one.factor, other.factor)):
+            raise ValueError(
+                f"The independent variable of module {first!r} is in {one.name!r}, and that of "
+                f"{second!r} is in {other.name!r}. All modules share one grid, so export them with "
+                "the same unit of time."
+            )
 
 
 def port_names(ports: Any, argument: str) -> tuple[str, ...]:

@@ -17,7 +17,7 @@ from ._grid import Grid, check_resolution
 from ._identity import hashable
 from ._modules import Modules, label
 from ._parameters import Shared, as_params, is_shared
-from ._ports import AbstractBox, AbstractWiring
+from ._ports import AbstractBox, AbstractWiring, check_time_units
 
 
 class System(eqx.Module):
@@ -69,6 +69,7 @@ class System(eqx.Module):
         modules = Modules(self)
         states, values = modules.by_type(x0, "x0"), modules.by_type(params, "params")
         members = modules.by_type(dynamics, "dynamics")
+        check_time_units(members)
         for key, member in members.items():
             if isinstance(member, AbstractBox):
                 states[key] = states_of_boxes(states[key], label("x0", key))

@@ -8,8 +8,9 @@ from ._arrays import cast
 from ._atomic import write_atomically
 from ._blackbox.correction import Correction
 from ._blackbox.march import March
-from ._blackbox.members import Member
+from ._blackbox.members import Boxes, Member
 from ._blackbox.problem import HostProblem
+from ._blackbox.ticks import fits, fitting_grid, subdivided, whole_steps
 from ._group import ModuleGroup
 from ._modules import Modules
 from ._operators.conventions import CONVENTION_ORDERS
@@ -31,6 +32,7 @@ __all__ = [
     "CONVENTION_ORDERS",
     "SHIPPED",
     "AbstractSolver",
+    "Boxes",
     "Correction",
     "Digest",
     "HostProblem",
@@ -46,11 +48,15 @@ __all__ = [
     "cast",
     "check_count",
     "excursions",
+    "fits",
+    "fitting_grid",
     "fmu_alone",
     "measure_held_out",
     "numbers_of",
     "spans_of_runs",
     "stand_in_operators",
+    "subdivided",
+    "whole_steps",
     "with_drives",
     "write_atomically",
 ]

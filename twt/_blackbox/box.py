@@ -1,11 +1,20 @@
-from collections.abc import Callable
-from typing import Any
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 
 from .._arguments import check_count
+from .._grid import Grid
 from .._operators.conventions import check_convention
-from .._ports import AbstractBox, port_names
+from .._ports import AbstractBox, port_names, suggestion
+from .errors import Unreliable
+from .ticks import check_positive, subdivided
+
+# How a run gets to its window's start: from a saved state, from a copy of a process, or from the
+# grid's start. Under "replay" the march hands it the earlier inputs; else its state holds them.
+Restart = Literal["resume", "fork", "replay inside", "replay"]
 
 
 class BlackBox(AbstractBox):
@@ -25,7 +34,13 @@ class BlackBox(AbstractBox):
         feedthrough: Whether an output depends on an input at the same instant.
         resumable: If false, every run starts from `x0` at the start of the grid, and `x1` is
             ignored.
-        y0: A typical output, which the first sweep starts from. The default is zeros.
+        y0: A typical output, which the first sweep starts from. The default is the start
+            value of an input that it feeds, or else zero.
+        step: The length of the module's own step, if it takes only whole ones. `ts` then holds
+            exactly those, counted from the grid's start. It must be a whole multiple or a whole
+            fraction of the grid's step.
+        discrete: The names of the outputs that are constant between jumps, such as a switch's.
+            They are held, and never blended or extrapolated.
 
     Examples:
         A tank that integrates its inflow, holding it over each step:
@@ -39,6 +54,12 @@ class BlackBox(AbstractBox):
         [1.0, 1.5, 2.0, 2.5, 3.0]
     """
 
+    step: float | None = None
+    discrete: tuple[str, ...] = ()
+    _y0_is_given = False
+    # As an FMU: its `run` takes any multiple of `step`, and its user cannot declare its switches.
+    _is_exported = False
+
     def __init__(
         self,
         run: Callable[..., Any],
@@ -50,6 +71,8 @@ class BlackBox(AbstractBox):
         feedthrough: bool = False,
         resumable: bool = True,
         y0: Any = None,
+        step: float | None = None,
+        discrete: Any = (),
     ) -> None:
         if not callable(run):
             raise TypeError(f"`run` must be a function (ts, x0, us, params), got {run!r:.80}.")
@@ -58,10 +81,64 @@ class BlackBox(AbstractBox):
         self.order = None if order is None else check_count(order, "order")
         self.feedthrough, self.resumable = bool(feedthrough), bool(resumable)
         self.y0 = _typical_output(y0, len(self.outputs))
+        self._y0_is_given = y0 is not None
+        self.step, self.discrete = check_positive(step, "step"), _discrete(discrete, self.outputs)
 
     def __repr__(self) -> str:
         ports = f"inputs={list(self.inputs)}, outputs={list(self.outputs)}"
         return f"{type(self).__name__}({self.convention!r}, {ports})"
+
+    def _restart(self) -> Restart:
+        return "resume" if self.resumable else "replay"
+
+    def _bounds(self) -> Mapping[str, tuple[float, float]]:
+        """The range of each input that declares one."""
+        return {}
+
+    def _prepare(self, params: list[Any], grid: Grid) -> tuple[list[Any], float | None]:
+        """What each module's runs on `grid` get as `params`, and the whole step that they take."""
+        return params, self.step
+
+    def _untrue_declarations(self, params: Any, grid: Grid) -> str:
+        """What the module says of itself and does not do, with the remedy."""
+        return ""
+
+    def _do_without(self, error: Unreliable) -> bool:
+        """Stop using a feature that has proved untrue. Returns false if that cannot be done."""
+        return False
+
+    def _with_step(self, step: float, coarser: int) -> "BlackBox":
+        """A copy that takes whole steps, and gets new inputs after every `coarser` of them."""
+        changed = copy.copy(self)
+        changed.step = coarser * step
+        if coarser > 1:
+            changed.run = functools.partial(_in_parts, self.run, self.convention, coarser)
+        return changed
+
+
+def _in_parts(
+    run: Callable[..., Any], convention: str, parts: int, ts: Any, x0: Any, us: Any, params: Any
+) -> tuple[Any, Any]:
+    if convention == "end":
+        us = subdivided(us[::-1], parts, True)[::-1]
+    else:
+        us = subdivided(us, parts, convention == "start")
+    ys, x1 = run(subdivided(ts[:, None], parts, False)[:, 0], x0, us, params)
+    return np.asarray(ys)[::parts], x1
+
+
+def _discrete(names: Any, outputs: tuple[str, ...]) -> tuple[str, ...]:
+    if isinstance(names, str) or not hasattr(names, "__iter__"):
+        raise ValueError(
+            f"`discrete` must be a list of outputs' names, such as [{outputs[0]!r}], got "
+            f"{names!r:.80}."
+        )
+    for name in (names := list(names)):
+        if name not in outputs:
+            raise ValueError(
+                f"`discrete` names {name!r:.80}, which is no output. {suggestion(name, outputs)}"
+            )
+    return tuple(name for name in outputs if name in names)
 
 
 def _typical_output(y0: Any, outputs: int) -> np.ndarray:

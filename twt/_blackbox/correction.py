@@ -132,6 +132,9 @@ class Correction:
 
     def _run(self, jobs: list[Job], span: str) -> list[Answer]:
         if all(isinstance(job.member, Boxes) for job in jobs):
-            return self.runner.run(jobs, lambda: span)
+            answers: list[Any] = self.runner.run(jobs, lambda: span)
+            for rejection in (each for each in answers if isinstance(each, Exception)):
+                raise rejection
+            return answers
         self.runner.runs += len(jobs)
         return [job.member.run(job.module, job.ts, job.x0, job.us) for job in jobs]

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,11 +29,27 @@ Arrays = dict[str, np.ndarray]
 Couple = Callable[[Blocks, Sequence[str]], Arrays]
 
 
+class Link(NamedTuple):
+    """A wire from an output: the input is `gain * output + offset`."""
+
+    key: str
+    input: int
+    gain: float
+    offset: float
+
+
 class HostCoupling(abc.ABC):
     stages: Stages
     inputs: dict[str, int]  # how many each type has
     iterated: dict[int, Any]  # the rows of each block that the fixed point is sought in
     unwired: tuple[str, ...] = ()  # inputs that keep their start values
+    links: dict[tuple[str, int], list[Link]] | None = None  # by output, if they are known
+
+    def readers(self, key: str, output: int) -> list[tuple[str, int]]:
+        """The inputs that an output may feed."""
+        if self.links is None:
+            return [(each, n) for each, count in self.inputs.items() for n in range(count)]
+        return [(link.key, link.input) for link in self.links.get((key, output), ())]
 
     @abc.abstractmethod
     def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
@@ -82,6 +98,12 @@ class _Wires(HostCoupling):
             np.asarray(each, float)[:, None] for each in (wiring.gains, wiring.offsets)
         )
         owners = self._owners = [key for key, _ in layout.channels[1]]
+        self.links = {}
+        for key, rows in self._rows.items():
+            for n, row in enumerate(range(rows.start, rows.stop)):
+                if 0 <= (source := wiring.sources[row]) < len(owners):
+                    link = Link(key, n, self._gains[row, 0], self._offsets[row, 0])
+                    self.links.setdefault(layout.channels[1][source], []).append(link)
         read = {
             key: {n for n in wiring.sources[rows] if 0 <= n < len(owners)}
             for key, rows in self._rows.items()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._solution import RESULTS
+from .errors import StepRejected
 from .iteration import Attempt, WindowIteration
 from .members import Member
 from .problem import HostProblem
@@ -26,6 +27,36 @@ def not_finite(sweep: HostSweep) -> tuple[Any, str]:
         "input is outside what the module can take. In the first window, give its sources a "
         "typical output as `y0`; otherwise use more steps."
     )
+
+
+def chatter(output: str | None) -> tuple[Any, str]:
+    return RESULTS.algebraic_loop, (
+        f"The discrete output {output!r} switches back and forth at one instant: each value leads "
+        "to another. Give the switch a hysteresis, or a module on its loop a state."
+    )
+
+
+def rejection(sweep: HostSweep, is_first: bool, is_on_a_loop: bool) -> StepRejected:
+    """The error of a module that takes none of the inputs that were tried."""
+    error, when = next(iter(sweep.rejections.values())), f"t = {sweep.ts[0]:g} to {sweep.ts[-1]:g}"
+    if not is_on_a_loop:
+        why = f"Its inputs from {when} are those of the converged solution, and no trial values."
+    elif is_first and not sweep.ranges.left:
+        why = (
+            f"Other guesses and shorter windows did not help from {when}. Either the converged "
+            "solution causes this, or the first guess does: give its sources a typical `y0`."
+        )
+    else:
+        why = (
+            f"Other guesses and shorter windows did not help from {when}, so the converged "
+            "solution causes this, and not a trial value."
+        )
+    text = " ".join([why, *sweep.ranges.left])
+    if len(error.args) == 1 and isinstance(error.args[0], str):
+        error.args = (f"{error.args[0]}\n{text}",)
+    else:
+        error.add_note(text)
+    return error
 
 
 def diagnose(
@@ -66,7 +97,7 @@ def diagnose(
 def _owner(problem: HostProblem, channel: int) -> tuple[Member, int]:
     ports = [
         problem.layout.channels[n][row]
-        for n, rows in problem.coupling.iterated.items()
+        for n, rows in problem.iterated.items()
         for row in np.arange(len(problem.layout.channels[n]))[rows]
     ]
     key, output = ports[channel]

@@ -57,6 +57,10 @@ class GuidedSolve:
                 approximate = HostProblem(self._given, exact.grid, operators, solver=solver)
                 if approximate.window_is_fixed and exact.jumps:
                     raise ValueError("Its fixed windows cannot end at the jumps of the signals.")
+                if exact.discrete.fed_back or exact.stride > 1:
+                    raise ValueError(
+                        "It cannot follow a discrete output or a module's longer step."
+                    )
             except ValueError as error:
                 warnings.warn(f"The guide is not used. {error}", stacklevel=3)
                 return None

@@ -66,7 +66,8 @@ class WindowIteration:
         on_sweep: Callable[[], None],
     ) -> Attempt:
         x = best = self._rows(self._guess)
-        state = progress = None
+        state = progress = sound = None
+        retreats = patience.retreats
         residuals, values, defects, channel = [], [], [], 0
 
         def ended(result: Any) -> Attempt:
@@ -80,6 +81,10 @@ class WindowIteration:
                 defect, size = defect_and_size(x, fx)
                 residuals.append(float((defect / (scale := nonzero(size))).max()))
             if not np.isfinite(residuals[-1] + size.max()):
+                if sound is not None and retreats:
+                    x, retreats = times(0.5, add(sound, 1.0, x)), retreats - 1
+                    residuals.pop()
+                    continue
                 return ended(
                     RESULTS.diverged if progress and progress.has_grown else RESULTS.nonfinite
                 )
@@ -99,7 +104,7 @@ class WindowIteration:
             proposal, state = self._step(x, fx, scale, model, state)
             if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
                 return ended(RESULTS.diverged)
-            x = proposal
+            x, sound = proposal, x
 
     def _learn(self, model: Model, values: list[Any], defects: list[Any], scale: Any) -> _Rows:
         """Teach `model` a converged window. Returns one more step, for a better next guess."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .errors import StartAgain, StepRejected, Unreliable
 from .members import Answer
 
 _GRACE_SECONDS = 1.0  # for runs that cannot be cancelled, before their boxes are closed
@@ -28,21 +29,22 @@ class Runner:
                 f"`executor` must be a concurrent.futures.Executor, got {executor!r:.80}."
             )
         self._executor, self.runs = executor, 0
+        self._threads: concurrent.futures.Executor | None = None
 
-    def run(self, jobs: Sequence[Job], window: Callable[[], str]) -> list[Answer]:
+    def run(self, jobs: Sequence[Job], window: Callable[[], str]) -> list[Answer | StepRejected]:
         """The answers, in order. An error gets a note of its module and of `window()`."""
         if self._executor is None:
             return [self._answer(job, self._call(job), window) for job in jobs]
         futures: list[concurrent.futures.Future[Any]] = []
         try:
             for job in jobs:
-                futures.append(self._executor.submit(_for(self._executor, self._call(job))))
-            done, _ = concurrent.futures.wait(futures, return_when="FIRST_EXCEPTION")
-            for job, future in zip(jobs, futures, strict=True):
-                if future in done and not future.cancelled() and future.exception():
-                    self._answer(job, future.result, window)  # which raises
-            pairs = zip(jobs, futures, strict=True)
-            return [self._answer(job, future.result, window) for job, future in pairs]
+                futures.append(self._submit(self._executor, job))
+            places = {future: n for n, future in enumerate(futures)}
+            answers = {
+                places[future]: self._answer(jobs[places[future]], future.result, window)
+                for future in concurrent.futures.as_completed(futures)
+            }
+            return [answers[n] for n in range(len(jobs))]
         except BaseException as error:
             running = [future for future in futures if not future.cancel()]
             concurrent.futures.wait(running, _GRACE_SECONDS)
@@ -76,17 +78,30 @@ class Runner:
         self.runs += 1
         return job.member.call(job.module, job.ts, job.x0, job.us)
 
-    def _answer(self, job: Job, result: Callable[[], Any], window: Callable[[], str]) -> Answer:
+    def _submit(self, executor: concurrent.futures.Executor, job: Job) -> Any:
+        in_processes = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
+        if in_processes and job.member.restart == "fork":
+            # It has processes of its own, and only this one can reach its snapshots.
+            executor = self._threads = self._threads or concurrent.futures.ThreadPoolExecutor()
+        return executor.submit(_for(executor, self._call(job)))
+
+    def _answer(
+        self, job: Job, result: Callable[[], Any], window: Callable[[], str]
+    ) -> Answer | StepRejected:
         try:
-            return job.member.read(job.module, result(), len(job.ts))
+            return job.member.read(job.module, result(), job.ts)
         except Exception as error:
             error.add_note(f"Raised by module {job.member.name(job.module)} in {window()}.")
+            if isinstance(error, StepRejected):
+                return error
+            if isinstance(error, Unreliable) and job.member.do_without(error):
+                raise StartAgain from None
             raise
 
 
 def _attempt(job: Job, result: Callable[[], Any]) -> Answer | Exception:
     try:
-        return job.member.read(job.module, result(), len(job.ts))
+        return job.member.read(job.module, result(), job.ts)
     except Exception as error:
         return error
 

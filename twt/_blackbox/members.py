@@ -2,7 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import equinox as eqx
@@ -28,7 +29,9 @@ from .._sweep import Sweep
 from .._system import System
 from .._tracing.equations import check_equations
 from .._trees import replaced
-from .box import BlackBox
+from .box import BlackBox, Restart
+from .errors import Unreliable
+from .ticks import fits, misfit, subdivided, whole_steps
 from .transformed import refusal
 
 Answer = tuple[Float[np.ndarray, "points outputs"], Any]
@@ -48,6 +51,15 @@ class Member(abc.ABC):
     resumable: bool
     held: frozenset[str] = frozenset()  # inputs that are held, whatever the convention
     is_opaque: bool = True  # whether the user's code integrates it, at any spacing and length
+    is_exported: bool = False  # as in `BlackBox`
+    restart: Restart = "resume"
+    step: float | None = None  # if it takes only whole steps
+    discrete: tuple[str, ...] = ()  # outputs
+    bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})  # of inputs
+
+    def reads_ahead(self, name: str) -> bool:
+        """Whether that input's sample at the end of a step acts within the step."""
+        return self.convention != "start" and name not in self.held
 
     def name(self, module: int) -> str:
         """What messages call one of the modules, after the word "module"."""
@@ -77,21 +89,70 @@ class Member(abc.ABC):
 
 
 class Boxes(Member):
-    def __init__(self, key: str, box: BlackBox, x0: list[Any], params: Any) -> None:
-        self.key, self.box, self.x0 = key, box, x0
+    def __init__(self, key: str, box: BlackBox, x0: list[Any], params: Any, grid: Grid) -> None:
+        self.key, self.box, self.x0, self.grid = key, box, x0, grid
         self.params = params_of_boxes(params, len(x0), label("params", key))
         self.inputs, self.outputs, self.y0 = box.inputs, box.outputs, np.tile(box.y0, (len(x0), 1))
         self.convention, self.feedthrough = box.convention, box.feedthrough
         self.order = min(box.order or 4, CONVENTION_ORDERS[box.convention])
-        self.resumable, self.held = box.resumable, frozenset(box._discrete_inputs())
+        self.restart, self.held = box._restart(), frozenset(box._discrete_inputs())
+        self.resumable, self.discrete = self.restart != "replay", box.discrete
+        self.bounds, self.is_exported = box._bounds(), box._is_exported
+        self.fed_discretely = np.zeros(len(self.inputs), bool)  # so never to be interpolated
+        if box.step is not None and whole_steps(box.step, grid.dt) != 1:
+            self.order = min(self.order, 2)  # its samples are interpolated linearly
+
+    @functools.cached_property
+    def _prepared(self) -> tuple[list[Any], float | None]:
+        """On first use, since an FMU is run for it."""
+        params, step = self.box._prepare(self.params, self.grid)
+        if step is not None and not fits(self.grid, step):
+            who = "The module" if self.key == SINGLE_TYPE else f"Module {self.key!r}"
+            raise ValueError(f"{who} {misfit(self.grid, step)}")
+        return params, step
+
+    @property
+    def step(self) -> float | None:
+        return self._prepared[1]
+
+    def do_without(self, error: Unreliable) -> bool:
+        """Stop using a feature that has proved untrue. Returns whether anything has changed."""
+        before = self.restart
+        if self.box._do_without(error):
+            self.restart = self.box._restart()
+            vars(self).pop("_prepared", None)
+        return self.restart != before
+
+    def untrue_declarations(self, module: int) -> str:
+        return self.box._untrue_declarations(self.params[module], self.grid)
+
+    def with_step(self, step: float, coarser: int) -> BlackBox:
+        return self.box._with_step(step, coarser)
+
+    def _rates(self, ts: np.ndarray) -> tuple[int, int]:
+        """The samples in each step of the box, and its steps between two samples. One is 1."""
+        if self.step is None or len(ts) < 2:
+            return 1, 1
+        spacing = (ts[-1] - ts[0]) / (len(ts) - 1)
+        parts = 1 if self.is_exported else round(spacing / self.step)
+        return max(1, round(self.step / spacing)), max(1, parts)
 
     def call(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Callable[[], Any]:
         """The run as a job. It holds nothing of twt, so that a worker need not import JAX."""
-        arguments = ts.copy(), _copied(x0), np.array(us, order="C"), self.params[module]
+        params, step = self._prepared
+        if step is not None:
+            samples, parts = self._rates(ts)
+            ts, us = ts[::samples], subdivided(us[::samples], parts, self.fed_discretely)
+            if not self.is_exported:
+                first = round((ts[0] - self.grid.t0) / step)
+                ts = self.grid.t0 + step * (first + np.arange(len(us)))
+        arguments = ts.copy(), _copied(x0), np.array(us, order="C"), params[module]
         return functools.partial(self.box.run, *arguments)
 
-    def read(self, module: int, returned: Any, points: int) -> Answer:
-        """What a job returned, checked."""
+    def read(self, module: int, returned: Any, ts: np.ndarray) -> Answer:
+        """What the job for the times `ts` returned, checked."""
+        samples, parts = self._rates(ts)
+        points = (len(ts) - 1) // samples * parts + 1
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise self._bad(module, f"a pair (ys, x1), got {type(returned).__name__}")
         try:
@@ -108,10 +169,18 @@ class Boxes(Member):
                 f"`ys` of shape {(points, len(self.outputs))}, got {ys.shape}. It has a row for "
                 "each time in `ts`, the first included, and a column for each output",
             )
-        return ys.astype(float, copy=False), _copied(returned[1]) if self.resumable else None
+        ys = ys[::parts].astype(float, copy=False)
+        if samples > 1:
+            ys = subdivided(ys, samples, np.isin(self.outputs, self.discrete))
+        return ys, _copied(returned[1]) if self.resumable else None
 
     def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:
-        return self.read(module, self.call(module, ts, x0, us)(), len(ts))
+        try:
+            return self.read(module, self.call(module, ts, x0, us)(), ts)
+        except Unreliable as error:
+            if not self.do_without(error):
+                raise
+        return self.run(module, ts, x0, us)
 
     def _bad(self, module: int, expected: str) -> ValueError:
         return ValueError(f"The `run` of module {self.name(module)} must return {expected}.")

@@ -9,10 +9,14 @@ _EXPLOSION = 100  # of the defect in one sweep. A loop of high gain does that on
 
 
 class Patience(NamedTuple):
-    """The iteration is given up if its defect has not fallen by `factor` within `sweeps`."""
+    """The iteration is given up if its defect has not fallen by `factor` within `sweeps`.
+
+    From an iterate that has no finite image, it goes halfway back up to `retreats` times.
+    """
 
     sweeps: int
     factor: float
+    retreats: int
 
 
 class Progress:

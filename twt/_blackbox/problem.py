@@ -1,5 +1,7 @@
 import contextlib
 import copy
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,9 +23,12 @@ from .._tracing.equations import check_names
 from .._trees import replaced
 from .._widths import Widths, port_widths
 from .._windows import window_steps
-from .coupling import host_coupling
+from .box import BlackBox
+from .coupling import HostCoupling, host_coupling
+from .discrete import DiscreteOutputs, discrete_ports, rows_of
 from .layout import Layout
 from .members import Boxes, Equations, Member
+from .ticks import whole_steps
 from .transformed import refuse_transformations
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
@@ -37,7 +42,8 @@ class HostProblem:
     Attributes:
         system: The system that is run, in which `learned` have replaced their types.
         learned: The surrogates that stand in for module types.
-        jumps: The samples at which a window must end, since one cannot hold both sides of a jump.
+        y0: The outputs that the first sweep starts from.
+        iterated: The rows of each block in which the solver seeks the fixed point.
     """
 
     def __init__(
@@ -65,32 +71,85 @@ class HostProblem:
         for key, member in self.members.items():
             check_names(member.inputs, self.coupling.inputs[key], key, "inputs")
 
-        self.resumable = all(member.resumable for member in self.members.values())
-        self.window_is_fixed = any(operator.window for operator in operators.values())
-        if window is None and not self.resumable and not self.window_is_fixed:
-            window = grid.steps  # each run replays the past, so few windows are cheapest
-        window = None if window is None else check_count(window, "window")
-        self.window = window_steps(grid, operators, window)
-        self.jumps = [] if self.window_is_fixed else self._jump_samples(given)
+        self.y0 = _first_outputs(self.members, self.coupling)
+        discrete = discrete_ports(self.members)
+        for port in discrete if self.coupling.links else ():
+            for key, n in self.coupling.readers(*port):
+                if isinstance(reader := self.members[key], Boxes):
+                    reader.fed_discretely[n] = True
+        fed_back = {
+            self.layout.channels[n][row]
+            for n, rows in self.coupling.iterated.items()
+            for row in np.arange(len(self.layout.channels[n]))[rows]
+        }
+        self.iterated = rows_of(self.layout, fed_back - discrete)
 
-    def _jump_samples(self, given: System) -> list[int]:
-        found, modules = set(), Modules(given).by_type(given.dynamics)
-        if not all(getattr(each, "resumable", True) for each in modules.values()):
-            return []  # a replay passes through every sample
-        for key, member in self.members.items():
-            if member.convention != "start" and (times := self.coupling.jumps(key)).size:
-                positions = (times - self.grid.t0) / self.grid.dt
+        self._given = Modules(given).by_type(given.dynamics)
+        self.window_is_fixed = any(operator.window for operator in operators.values())
+        self._window = None if window is None else check_count(window, "window")
+        self._usual_window = window_steps(grid, operators, self._window)
+
+    @property
+    def window(self) -> int:
+        """The steps of the first window. Where each run replays the past, few are cheapest."""
+        restarts = {member.restart for member in self.members.values()}
+        replays = restarts - {"resume", *["fork"] * bool(self.coupling.stages.iterated)}
+        if replays and self._window is None and not self.window_is_fixed:
+            return self.grid.steps
+        return self._usual_window
+
+    @property
+    def window_adapts(self) -> bool:
+        forks = any(member.restart == "fork" for member in self.members.values())
+        return forks and self._window is None and not self.window_is_fixed
+
+    def steps_per_tick(self, key: str) -> int:
+        """The steps of the grid in one of that type's own, or else 1."""
+        return whole_steps(self.members[key].step or self.grid.dt, self.grid.dt) or 1
+
+    @functools.cached_property
+    def stride(self) -> int:
+        """The steps between the samples at which every module can stop."""
+        stride = math.lcm(*map(self.steps_per_tick, self.members))
+        if self.window_is_fixed and self._usual_window % stride:
+            raise ValueError(
+                f"The operators work only on windows of {self._usual_window} steps, but a module's "
+                f"own step needs a multiple of {stride}. Train them on such a window."
+            )
+        return stride
+
+    @property
+    def _can_end_anywhere(self) -> bool:
+        """A replay passes through every sample, and a surrogate knows only one side of a jump."""
+        restarts = [m._restart() for m in self._given.values() if isinstance(m, BlackBox)]
+        others = [m for m in self._given.values() if not isinstance(m, BlackBox)]
+        resumes = all(getattr(each, "resumable", True) for each in others)
+        return resumes and "replay" not in restarts and not self.window_is_fixed
+
+    @functools.cached_property
+    def jumps(self) -> list[int]:
+        """The samples at which a window must end, since one cannot hold both sides of a jump."""
+        found = set()
+        for key, member in self.members.items() if self._can_end_anywhere else ():
+            divides = whole_steps(self.grid.dt, member.step or self.grid.dt) > 1
+            if (member.convention != "start" or divides) and (t := self.coupling.jumps(key)).size:
+                positions = (t - self.grid.t0) / self.grid.dt
                 on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
                 # No window follows the last sample, to show what feedthrough gives after a jump.
-                last = self.grid.steps - modules[key].feedthrough
+                last = self.grid.steps - self._given[key].feedthrough
                 found |= {int(sample) for sample in on_grid if 0 < sample <= last}
-        return sorted(found)
+        return sorted(sample for sample in found if sample % self.stride == 0)
+
+    @functools.cached_property
+    def discrete(self) -> DiscreteOutputs:
+        keys = self.members if self._can_end_anywhere else ()
+        cuttable = {key for key in keys if self.steps_per_tick(key) % self.stride == 0}
+        return DiscreteOutputs(self.members, self.layout, self.coupling, cuttable)
 
     def with_members(self, members: dict[str, Member]) -> "HostProblem":
         """The same problem, in which some types are run by other members with the same ports."""
         changed = copy.copy(self)
         changed.members = self.members | members
-        changed.resumable = all(member.resumable for member in changed.members.values())
         return changed
 
     def inputs(self, ys: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -106,6 +165,19 @@ class HostProblem:
             for box in dict.fromkeys(boxes):
                 stack.enter_context(box._session())
             yield
+
+
+def _first_outputs(members: dict[str, Member], coupling: HostCoupling) -> dict[str, np.ndarray]:
+    """Each type's `y0`. Where that is only a default of zero, the start of an input that it feeds."""
+    y0 = {key: member.y0.copy() for key, member in members.items()}
+    boxes = {key: each for key, each in members.items() if isinstance(each, Boxes)}
+    starts = {key: each.box._start_values(each.params[0]) for key, each in boxes.items()}
+    for (key, output), links in (coupling.links or {}).items():
+        for link in links if key in boxes and not boxes[key].box._y0_is_given else ():
+            start = starts.get(link.key, {}).get(members[link.key].inputs[link.input])
+            if start is not None and link.gain and math.isfinite(start) and not y0[key][0, output]:
+                y0[key][0, output] = (start - link.offset) / link.gain
+    return y0
 
 
 def _sample_times(grid: Grid) -> np.ndarray:
@@ -127,7 +199,7 @@ def _members(system: System, grid: Grid, operators: dict[str, Any]) -> dict[str,
     modules = Modules(system)
     dynamics, x0, params = map(modules.by_type, (system.dynamics, system.x0, system.params))
     members: dict[str, Any] = {
-        key: None if key in operators else Boxes(key, box, x0[key], params[key])
+        key: None if key in operators else Boxes(key, box, x0[key], params[key], grid)
         for key, box in dynamics.items()
     }
     if not operators:

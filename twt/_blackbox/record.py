@@ -8,7 +8,6 @@ from .._modules import Modules
 from .._solution import RESULTS, Solution
 from .layout import Blocks, samples
 from .problem import HostProblem
-from .sweep import HostSweep
 
 _RECENT = 10  # steps that the next guess is extrapolated from, or the last window if it is longer
 
@@ -19,8 +18,10 @@ class Record:
     Attributes:
         start: The sample at which the next window starts.
         states: The states there.
+        last: The outputs there.
+        previous: The outputs a sample earlier.
         past: The inputs up to there, for types that cannot resume.
-        recent: The last samples of the outputs that are fed back, since the last jump.
+        recent: The last samples of the outputs that are iterated, since the last jump.
         peaks: The largest 2-norm over the modules that each of those has had.
     """
 
@@ -36,11 +37,14 @@ class Record:
             for key, member in members.items()
             if not member.resumable
         }
-        y0 = problem.layout.pack({key: member.y0[:, None] for key, member in members.items()})
-        self.recent: Blocks = {n: y0[n][rows] for n, rows in problem.coupling.iterated.items()}
+        self.last = y0 = problem.layout.pack({key: y[:, None] for key, y in problem.y0.items()})
+        self.previous: Blocks | None = None
+        self.recent: Blocks = {n: y0[n][rows] for n, rows in problem.iterated.items()}
         self.peaks = {n: np.zeros(len(block)) for n, block in self.recent.items()}
 
-    def add(self, sweep: HostSweep, span: slice, residuals: list[float], at_jump: bool) -> None:
+    def add(self, sweep: Any, residuals: list[float], at_jump: bool) -> None:
+        """`sweep` is the `HostSweep` of a window that has converged."""
+        span = sweep.span
         # Where two windows meet, the earlier one's sample stands, unless a signal jumps there.
         first = -(-(span.start + (not self._after_jump)) // self._stride)
         new = slice(first * self._stride - span.start, None, self._stride)
@@ -50,6 +54,9 @@ class Record:
             past[:, span] = sweep.us[key]
         self.note(residuals)
         self.start, self.states, self.windows = span.stop - 1, sweep.x1, self.windows + 1
+        self.previous, self.last = (
+            samples(sweep.ys, at) for at in (slice(-2, -1), slice(-1, None))
+        )
         self._after_jump = at_jump
 
     def extend_recent(self, fed_back: Blocks, at_jump: bool) -> None:

@@ -11,7 +11,6 @@ from ._fmu import FMU
 
 _TIMEOUT_SECONDS = 60.0  # of a run. It also gives the FMU a process, which contains a crash
 _STEPS, _FEWEST_STEPS, _MOST_STEPS = 200, 100, 1000
-_SWING = 0.1  # of an input's size
 _PERIODS = 1.0, 0.37  # over the horizon: for the first input, and more for each of the others
 
 
@@ -19,12 +18,9 @@ def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
     """The FMU over its default experiment, with a sine around each continuous input's start."""
     fmu = FMU(path, timeout=_TIMEOUT_SECONDS)
     name, grid = fmu.path.stem.replace(".", "_"), _grid(*fmu._default_experiment())
-    starts, nominals, bounds = fmu._start_values(None), fmu._nominals(), fmu._bounds()
-    wires = {}
+    swings, wires = fmu._swings(None), {}
     for n, port in enumerate(each for each in fmu.inputs if each not in fmu._discrete_inputs()):
-        start, (low, high) = starts[port], bounds[port]
-        swing = _SWING * min(abs(start) or abs(nominals[port] or 1.0), high - low)
-        middle = min(max(start, low + swing), high - swing)
+        middle, swing = swings[port]
         frequency = 2 * math.pi * (_PERIODS[0] + _PERIODS[1] * (n % 8)) / (grid.t1 - grid.t0)
         wires[f"{name}.{port}"] = functools.partial(_sine, middle, swing, frequency, grid.t0)
     return connect({name: fmu}, wires), grid

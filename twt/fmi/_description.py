@@ -1,22 +1,27 @@
 """What an FMU says of itself, read through FMPy."""
 
 import functools
-import importlib
+import io
 import itertools
 import math
 import os
+import re
 import sys
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from .._ports import Unit
+from ._archive import entries, extract, find_library, import_fmpy, python_modules
 from ._native import Binary
 
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
-# Other categories may log every call, which is slow.
-_LOG_CATEGORIES = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
+_SECONDS = Unit("s", (0, 0, 1, 0, 0, 0, 0, 0), factor=1.0, offset=0.0)
+_TROUBLE = re.compile("warning|discard|error|fatal", re.I)  # other categories may log every call
+_XML = "modelDescription.xml"
 _CACHED_FILES = 32  # so that an executor's worker parses each file once
+_serial = itertools.count(1)  # of the instances
 
 
 class Variable(NamedTuple):
@@ -27,7 +32,6 @@ class Variable(NamedTuple):
     causality: str
     variability: str
     initial: str | None
-    clocked: bool
     start: tuple[float, ...] | None  # a number for each element
     unit: Unit | None
     nominal: float | None
@@ -48,21 +52,32 @@ class Variable(NamedTuple):
         return [f"{self.name}[{','.join(map(str, at))}]" if at else self.name for at in indices]
 
 
+class DefaultExperiment(NamedTuple):
+    start: float | None
+    stop: float | None
+    step: float | None
+    tolerance: float | None
+
+
 class Description(NamedTuple):
     path: Path
     version: int
     identifier: str
     token: str
     library: str  # within the archive
-    log_categories: list[str] | None
+    log_categories: list[str]  # those to turn on; none stands for all
+    python_modules: frozenset[str]
     rolls_back: bool
     serialises: bool
     once_per_process: bool
-    fixed_step: bool
+    leaks: bool  # whether each instance leaves something behind in its process
+    fixed_step: bool  # whether the communication step must not vary
+    internal_step: float | None
+    time_unit: Unit
     variables: dict[str, Variable]
     aliases: frozenset[str]
     dependencies: dict[tuple[str, int], frozenset[tuple[str, int]]]  # where they are declared
-    experiment: tuple[float | None, float | None, float | None]
+    experiment: DefaultExperiment
 
     @property
     def label(self) -> str:
@@ -73,18 +88,8 @@ class Description(NamedTuple):
         return _describe_again, (self.path, self.token)
 
 
-def _fmpy() -> Any:
-    try:
-        return importlib.import_module("fmpy")
-    except ImportError as error:
-        raise ImportError(
-            f"FMUs need FMPy, which could not be imported ({error}). Install it with "
-            '`pip install "twt-verify[fmi]"`.'
-        ) from None
-
-
 def describe(path: Path) -> Description:
-    _fmpy()
+    import_fmpy()
     if not path.exists():
         raise FileNotFoundError(f"The FMU {str(path)!r} does not exist. Check the path.")
     status = path.stat()
@@ -111,12 +116,16 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
         )
     try:
         with zipfile.ZipFile(path) as archive:
-            files = archive.namelist()
-        # Many working FMUs break the schema in ways that do not matter here.
-        model = _fmpy().read_model_description(str(path), validate=False)
+            files = entries(archive)
+            root = ElementTree.fromstring(archive.read(files.get(_XML, _XML)))
+        model = _read_with_fmpy(root)
         version = int(model.fmiVersion[0])
         units = {unit.name: unit.baseUnit for unit in model.unitDefinitions}
-        variables = {each.name: _variable(each, version, units) for each in model.modelVariables}
+        own = _own_attributes(root, version)
+        variables = {
+            each.name: _variable(each, own.get(each.name, {}), version, units)
+            for each in model.modelVariables
+        }
     except Exception as error:  # FMPy raises plain exceptions
         raise ValueError(
             f"{str(path)!r} is not a valid FMU: its modelDescription.xml could not be read "
@@ -130,21 +139,34 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
             f"{label} offers only {offer}, which twt cannot run. Export it for co-simulation, "
             "which includes a solver."
         )
-    declared = {category.name for category in model.logCategories}
-    uncategorised = (model.generationTool or "").startswith("PythonFMU")  # as its exceptions are
-    times = [getattr(model.defaultExperiment, name, None) for name in ("startTime", "stopTime")]
-    step = getattr(model.defaultExperiment, "stepSize", None)
+    if clocks := [name for name, each in variables.items() if each.kind == "Clock"]:
+        raise ValueError(
+            f"{label} has the clock {clocks[0]!r}, and twt cannot tick clocks, so the parts that "
+            "depend on it would never run. Export it without clocks."
+        )
+    tool, modules = model.generationTool or "", python_modules(list(files))
+    categories = [each.name for each in model.logCategories if _TROUBLE.search(each.name)]
+    independent = (each for each in variables.values() if each.causality == "independent")
+    start, stop, step, tolerance = (
+        _number(getattr(model.defaultExperiment, name, None))
+        for name in ("startTime", "stopTime", "stepSize", "tolerance")
+    )
     return Description(
         path=path,
         version=version,
         identifier=interface.modelIdentifier,
         token=model.guid or "",
-        library=_library(label, files, version, interface.modelIdentifier),
-        log_categories=None if uncategorised else [c for c in _LOG_CATEGORIES if c in declared],
+        library=find_library(label, path, list(files), version, interface.modelIdentifier),
+        # PythonFMU logs its exceptions under no category.
+        log_categories=[] if tool.startswith("PythonFMU") else categories,
+        python_modules=modules,
         rolls_back=interface.canGetAndSetFMUstate,
         serialises=interface.canGetAndSetFMUstate and interface.canSerializeFMUstate,
         once_per_process=interface.canBeInstantiatedOnlyOncePerProcess,
+        leaks=tool.startswith("OpenModelica"),  # a pthread key, of which a process has 1,024
         fixed_step=not interface.canHandleVariableCommunicationStepSize,
+        internal_step=_positive(_number(interface.fixedInternalStepSize)),
+        time_unit=next((each.unit for each in independent), None) or _SECONDS,
         variables=variables,
         aliases=frozenset(each.name for each in model.modelVariables if each.alias is not None),
         dependencies={
@@ -154,34 +176,44 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
             for output in model.outputs
             if output.dependencies is not None
         },
-        experiment=(_number(times[0]), _number(times[1]), _number(step)),
+        experiment=DefaultExperiment(
+            start=start, stop=stop, step=_positive(step), tolerance=_positive(tolerance)
+        ),
     )
 
 
-def _library(label: str, files: list[str], version: int, identifier: str) -> str:
-    fmpy = _fmpy()
-    platform = fmpy.platform if version == 2 else fmpy.platform_tuple
-    library = f"binaries/{platform}/{identifier}{fmpy.sharedLibraryExtension}"
-    if library in files:
-        return library
-    parts = [name.split("/") for name in files]
-    others = sorted({at[1] for at in parts if at[0] == "binaries" and len(at) > 2 and at[-1]})
-    has_sources = any(at[0] == "sources" and at[-1].endswith(".c") for at in parts)
-    raise ValueError(
-        f"{label} has no binary for this platform: {library} is missing. It has binaries for "
-        f"{', '.join(others) or 'no platform'}. Export it for {platform}"
-        f"{', or compile its sources with `fmpy compile`' * has_sources}."
-    )
+def _read_with_fmpy(root: ElementTree.Element) -> Any:
+    for element in root.iter():  # FMPy splits lists at single spaces
+        for name in {"dependencies", "dependenciesKind"} & element.attrib.keys():
+            element.set(name, " ".join(element.attrib[name].split()))
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(_XML, ElementTree.tostring(root))
+    # Many working FMUs break the schema in ways that do not matter here.
+    return import_fmpy().read_model_description(buffer, validate=False)
 
 
-def _number(text: str | None) -> float | None:
+def _own_attributes(root: ElementTree.Element, version: int) -> dict[str, dict[str, str]]:
+    """By variable. FMPy loses `relativeQuantity`, and the bounds of unsigned integers."""
+    found = {}
+    for element in root.iterfind("ModelVariables/*"):
+        parts = [element, *element] if version == 2 else [element]
+        attributes = {key: value for part in parts for key, value in part.items()}
+        for named in (element, *element.iterfind("Alias")):
+            found[named.get("name", "")] = attributes
+    return found
+
+
+def _positive(number: float | None) -> float | None:
+    return number if number and 0 < number < math.inf else None
+
+
+def _number(text: Any) -> float | None:
     return None if text is None else float({"true": "1", "false": "0"}.get(text, text))
 
 
-def _variable(source: Any, version: int, units: dict[str, Any]) -> Variable:
+def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, Any]) -> Variable:
     def attribute(name: str) -> Any:
-        own = getattr(source, name, None)
-        return getattr(source.declaredType, name, None) if own is None else own
+        return own.get(name, getattr(source.declaredType, name, None))
 
     kind, shape = source.type, tuple(source.shape or ())
     if kind == "Enumeration":
@@ -194,7 +226,7 @@ def _variable(source: Any, version: int, units: dict[str, Any]) -> Variable:
     if name := attribute("unit"):
         base = units.get(name)
         dimension = None if base is None else tuple(getattr(base, each) for each in _BASE_UNITS)
-        offset = 0.0 if attribute("relativeQuantity") else getattr(base, "offset", 0.0)
+        offset = 0.0 if _number(attribute("relativeQuantity")) else getattr(base, "offset", 0.0)
         unit = Unit(name, dimension, factor=getattr(base, "factor", 1.0), offset=offset)
     low, high = _number(attribute("min")), _number(attribute("max"))
     if kind == "Boolean":
@@ -209,7 +241,6 @@ def _variable(source: Any, version: int, units: dict[str, Any]) -> Variable:
         causality=source.causality,
         variability=source.variability,
         initial=source.initial,
-        clocked=bool(source.clocks),
         start=start if start and len(start) == math.prod(shape) else None,
         unit=unit,
         nominal=_number(attribute("nominal")),
@@ -220,12 +251,16 @@ def _variable(source: Any, version: int, units: dict[str, Any]) -> Variable:
 def unpack(description: Description, folder: str) -> None:
     _describe_again(description.path, description.token)
     try:
-        _fmpy().extract(description.path, folder)
+        extract(description.path, folder)
     except Exception as error:
         raise RuntimeError(
             f"{description.label} could not be unpacked into {folder!r} ({error!s:.300}). Check "
             "that the file is whole and that the disk has room."
         ) from None
+
+
+def instance_name(description: Description) -> str:
+    return f"{description.identifier}_{os.getpid()}_{next(_serial)}"
 
 
 def binary(description: Description, folder: str) -> Binary:
@@ -234,7 +269,6 @@ def binary(description: Description, folder: str) -> Binary:
         version=description.version,
         folder=folder,
         library=os.path.join(folder, description.library),
-        name=description.identifier,
         token=description.token,
         log_categories=description.log_categories,
         log_proxy=getattr(getattr(proxy, "logging", None), "_name", None),

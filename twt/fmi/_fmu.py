@@ -1,20 +1,35 @@
 import contextlib
+import copy
 import dataclasses
 import math
 import numbers
 import os
 import threading
+import warnings
 from pathlib import Path
 from typing import Any
 
-from .._blackbox.box import BlackBox
+import numpy as np
+
+from .._blackbox.box import BlackBox, Restart
+from .._blackbox.errors import Unreliable
+from .._blackbox.ticks import check_positive
+from .._grid import Grid
 from .._ports import Unit
 from ._description import describe
+from ._experiment import Experiment, Prepared
 from ._pool import Pool
 from ._run import Run
+from ._survey import Survey
 from ._variables import choose_ports, group_ports, has_feedthrough, read_params
 
 _CONVENTIONS = ("nearest", "start", "end")
+_SWING = 0.1  # of an input's size, for test inputs
+_INSTEAD = {
+    "rollback": "twt does without rollback. Pass resumable=False to do so from the start.",
+    "forks": "twt replays it from the start in each run, so the cost grows with the square of the "
+    "horizon. To avoid that, export it with rollback.",
+}
 
 
 class FMU(BlackBox):
@@ -23,8 +38,7 @@ class FMU(BlackBox):
     An FMU is native code: open one only if you would run a program from the same source.
 
     Its `x0` is `None`, and its `params` are a dict of values by variable name, which are set
-    before initialisation. An FMU that cannot roll back is replayed from the start. If it only
-    claims that it can, set `fmu.resumable = False`.
+    before initialisation and read back after it.
 
     Args:
         path: The `.fmu` file.
@@ -38,10 +52,18 @@ class FMU(BlackBox):
             the convention becomes `"start"`.
         timeout: The longest that one run may take, in seconds. With it, each instance has a
             process of its own, so a hang or a crash becomes an exception.
+        step: The length of the FMU's own step, if it takes only whole ones. It then gets one call
+            for each. The default is its `fixedInternalStepSize`, or a step that a probe shows.
+        tolerance: For the FMU's own solver. The default is that of its `DefaultExperiment`.
+        y0: A typical output, which the first sweep starts from. The default comes from the start
+            values of the outputs, and of the inputs that they feed.
+        resumable: Whether to use the FMU's rollback. By default it is used if the FMU declares it
+            and it proves true. Otherwise the FMU is copied by forking its process, or replayed.
 
     Raises:
         ImportError: If FMPy is not installed.
-        ValueError: If the file is not a co-simulation FMU for this platform, or lacks a port.
+        ValueError: If the file is not a co-simulation FMU for this platform, has clocks,
+            or lacks a port.
 
     Examples:
         ```py
@@ -53,6 +75,8 @@ class FMU(BlackBox):
         ```
     """
 
+    _is_exported = True
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -61,6 +85,10 @@ class FMU(BlackBox):
         outputs: Any = None,
         convention: str = "nearest",
         timeout: float | None = None,
+        step: float | None = None,
+        tolerance: float | None = None,
+        y0: Any = None,
+        resumable: bool | None = None,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`path` must be the path of an .fmu file, got {path!r:.80}.")
@@ -84,7 +112,11 @@ class FMU(BlackBox):
             input_count=len(self._inputs),
             output_names=tuple(self._outputs),
             resumable=description.rolls_back,
+            step=check_positive(step, "step"),
+            tolerance=check_positive(tolerance, "tolerance") or description.experiment.tolerance,
         )
+        self._unreliable: set[str] = set()  # the features that have proved untrue
+        self._per_hold = 1
         starts = [port.start or 0.0 for port in self._outputs.values()]
         super().__init__(
             self._run,
@@ -93,12 +125,17 @@ class FMU(BlackBox):
             outputs=list(self._outputs),
             feedthrough=has_feedthrough(description, self._inputs.values(), self._outputs.values()),
             resumable=description.rolls_back,
-            y0=[start if math.isfinite(start) else 0.0 for start in starts],
+            y0=[start if math.isfinite(start) else 0.0 for start in starts] if y0 is None else y0,
+            step=step or description.internal_step,
+            discrete=[name for name, port in self._outputs.items() if port.discrete],
         )
+        self._y0_is_given, self._insists = y0 is not None, False
+        if resumable is not None:
+            self.resumable = resumable
 
     @property
     def resumable(self) -> bool:
-        """Whether runs continue from saved states. Set it to `False` to force replays."""
+        """Whether runs continue from saved states. Set it to `False` to do without rollback."""
         return self._run.resumable
 
     @resumable.setter
@@ -108,6 +145,7 @@ class FMU(BlackBox):
                 f"{self._description.label} does not declare that it can roll back, so it cannot "
                 "be resumable. Export it with `canGetAndSetFMUState`."
             )
+        self._insists = bool(value)
         # A new one, so that a copy of this FMU keeps its own setting.
         old, self._run = self._run, dataclasses.replace(self._run, resumable=bool(value))
         if self.run is old:
@@ -135,18 +173,94 @@ class FMU(BlackBox):
     def _session(self) -> contextlib.AbstractContextManager[Any]:
         return self._run.pool.session()
 
+    def _time_unit(self) -> Unit:
+        return self._description.time_unit
+
+    def _restart(self) -> Restart:
+        if self.resumable and "rollback" not in self._unreliable:
+            return "resume"
+        if self.run is not self._run and not self.resumable:  # a wrapper may not pass states on
+            return "replay"
+        return "replay inside" if "forks" in self._unreliable else "fork"
+
+    def _prepare(self, params: list[Any], grid: Grid) -> tuple[list[Any], float | None]:
+        description, restart = self._description, self._restart()
+        is_given = self._run.step is not None or self.step != description.internal_step
+        with self._session():
+            survey = self._survey(params[0], grid)
+            if untrue := survey.untrue_defaults():
+                warnings.warn(untrue, stacklevel=2)
+            pace = survey.pace(self.step, is_given, self.feedthrough)
+            # A serialised state may hold the stop time, which a later solve could then not pass.
+            open_ended = restart == "resume" and description.serialises
+            stops = not open_ended or survey.needs_stop_time(pace)
+        experiment = Experiment(
+            stop=grid.t1 + (2 * max(pace.shift, 0) if pace else 0) if stops else None,
+            pace=pace and pace._replace(per_hold=self._per_hold),
+            rolls_back=restart == "resume",
+            trails=restart != "replay",
+            forks=restart == "fork",
+        )
+        return [Prepared(each, experiment) for each in params], pace and pace.step * self._per_hold
+
+    def _untrue_declarations(self, params: Any, grid: Grid) -> str:
+        return self._survey(params, grid).untrue_defaults()
+
+    def _survey(self, params: Any, grid: Grid) -> Survey:
+        run = dataclasses.replace(self._run, resumable=self._restart() == "resume")
+        return Survey(run, grid, read_params(self._description, params), self._test_inputs(params))
+
+    def _do_without(self, error: Unreliable) -> bool:
+        if error.feature == "rollback" and self._insists:
+            return False
+        if error.feature not in self._unreliable:
+            self._unreliable.add(error.feature)
+            cause = str(error).partition(" It declares")[0]
+            warnings.warn(f"{cause} {_INSTEAD[error.feature]}", stacklevel=2)
+        return True
+
+    def _with_step(self, step: float, coarser: int) -> "FMU":
+        changed = copy.copy(self)
+        changed.step, changed._per_hold = step, coarser
+        changed._run = dataclasses.replace(self._run, step=step)
+        changed.run = changed._run if self.run is self._run else self.run
+        return changed
+
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        bounds = {k: p.variable.bounds for k, p in self._inputs.items() if not p.is_boolean}
+        return {name: ends for name, ends in bounds.items() if np.isfinite(ends).any()}
+
     def _nominals(self) -> dict[str, float | None]:
         return {name: port.variable.nominal for name, port in self._inputs.items()}
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
-        return {name: port.variable.bounds for name, port in self._inputs.items()}
+    def _swings(self, params: Any) -> dict[str, tuple[float, float]]:
+        """The middle and the amplitude of a modest test signal, for each input."""
+        found, nominals = {}, self._nominals()
+        for name, start in self._start_values(params).items():
+            port = self._inputs[name]
+            low, high = port.variable.bounds
+            swing = _SWING * min(abs(start) or abs(nominals[name] or 1.0), high - low)
+            if port.is_whole:
+                swing = min(0.5, (high - low) / 2)
+                start += swing
+            found[name] = min(max(start, low + swing), high - swing), swing
+        return found
+
+    def _test_inputs(self, params: Any) -> np.ndarray:
+        """The start values, and rows that differ from them in the real inputs, and in all."""
+        starts = np.array(list(self._start_values(params).values()))
+        middles, swings = np.reshape(list(self._swings(params).values()), (-1, 2)).T
+        whole = np.array([port.is_whole for port in self._inputs.values()], bool)
+        away = np.where(middles + swings == starts, -swings, swings)
+        others = np.where(whole, starts, middles + away), middles + np.where(whole, away, -away)
+        return np.array([starts, *others])
 
     def _discrete_inputs(self) -> set[str]:
         return {name for name, port in self._inputs.items() if port.discrete}
 
     def _default_experiment(self) -> tuple[float | None, float | None, float | None]:
         """The start time, the stop time and the step that the FMU suggests."""
-        return self._description.experiment
+        return self._description.experiment[:3]
 
 
 def _check_timeout(timeout: Any) -> float | None:

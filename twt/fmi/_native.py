@@ -12,6 +12,7 @@ import functools
 import itertools
 import math
 import pathlib
+import signal
 import sys
 import threading
 import weakref
@@ -27,8 +28,26 @@ _CO_SIMULATION, _LAST_SUCCESSFUL_TIME, _TERMINATED = 1, 2, 3  # from FMI 2's enu
 # The type in the functions' names, the value references, the number of values, and the values:
 # a list of encoded strings, or rows of C numbers as bytes. Outputs give the bytes in one row.
 Values = tuple[str, tuple[int, ...], int, Any]
-# The start time, what is set before initialisation, and what is set during it.
-Origin = tuple[float, list[Values], list[Values]]
+# The inputs that are set, and the number of calls of doStep that follow.
+Piece = tuple[list[Values], int]
+
+
+class Origin(TypedDict):
+    """What it takes to initialise an instance."""
+
+    start: float
+    stop: float | None
+    tolerance: float | None
+    parameters: list[Values]  # set before initialisation
+    inputs: list[Values]  # set during it
+
+
+class Outcome(TypedDict):
+    rows: list[bytearray]  # of each group of outputs; row 0 is empty after a rollback
+    read_back: list[Any]  # as in `Values`, or None where the FMU gave nothing
+    state: int | None
+    ended: bool  # whether the FMU has ended the simulation
+    reached: float  # the time that it reported after its last step, or NaN
 
 
 class Binary(TypedDict):
@@ -37,19 +56,29 @@ class Binary(TypedDict):
     version: int
     folder: str
     library: str
-    name: str
     token: str
-    log_categories: list[str] | None  # those to turn on, or None for all
+    log_categories: list[str]  # those to turn on; none stands for all
     log_proxy: str | None  # FMPy's library that formats FMI 2's variadic messages
 
 
 class Failure(Exception):
-    """Its arguments are the kind of failure, which selects a remedy, the cause and the log."""
+    """`kind` selects a remedy. After a discard, `reached` is the time that the FMU reported."""
+
+    def __init__(self, kind: str, cause: str, log: list[str], reached: float = math.nan) -> None:
+        super().__init__(kind, cause, log, reached)
+        self.kind, self.cause, self.log, self.reached = kind, cause, log, reached
+
+
+def manner_of_death(code: int) -> str:
+    with contextlib.suppress(ValueError):
+        return f"its process died of {signal.Signals(-code if code < 0 else code - 128).name}"
+    return f"its process died with exit code {code}"
 
 
 _Logger2 = CFUNCTYPE(None, c_void_p, c_char_p, c_int, c_char_p, c_char_p)
 _Logger3 = CFUNCTYPE(None, c_void_p, c_int, c_char_p, c_char_p)
 _listeners: dict[int, Callable[[str], Any]] = {}
+_running = threading.local()  # its `key` stands in where an FMU logs without its environment
 _keys = itertools.count(1)
 _loading = threading.Lock()
 _locks: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # by library
@@ -57,7 +86,7 @@ _locks: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  #
 
 def _record(key: int, status: int, category: bytes | None, message: bytes | None) -> None:
     text = (message or b"").decode(errors="replace").strip()
-    if listener := _listeners.get(key):
+    if listener := _listeners.get(key or getattr(_running, "key", 0)):
         for line in text.splitlines():
             listener(line[:LOG_WIDTH])
     elif key is None:  # FMPy's own instances, whose proxy has one target for the whole process
@@ -117,8 +146,11 @@ class Library:
 class Instance:
     """One instance of an FMU. Its caller sees to it that calls do not overlap."""
 
-    def __init__(self, library: Library, echo: Callable[[str], Any] | None = None) -> None:
-        self._library, self._version = library, library.binary["version"]
+    def __init__(
+        self, library: Library, name: str, echo: Callable[[str], Any] | None = None
+    ) -> None:
+        self._library, self._name, self._version = library, name, library.binary["version"]
+        self._stop, self._reached = math.inf, c_double(math.nan)
         self._component = c_void_p()
         self._log: collections.deque[str] = collections.deque(maxlen=LOG_LINES)
         self._listener, self._key = echo or self._log.append, next(_keys)
@@ -130,29 +162,39 @@ class Instance:
     def usable(self) -> bool:
         return not (self._broken or self._library.corrupt)
 
-    def run(
+    @property
+    def restorable(self) -> bool:
+        """Both standards let a rollback follow an error."""
+        return bool(self._component) and not self._library.corrupt
+
+    def run(self, **arguments: Any) -> Outcome:
+        self._log.clear()
+        _running.key = self._key
+        try:
+            return self._run(**arguments)
+        finally:
+            _running.key = 0
+
+    def _run(
         self,
         *,
         origin: Origin | None,
         state: int | bytes | None,
         garbage: Sequence[int],
         once: Sequence[Values],
-        at_start: Sequence[Values],
-        at_middle: Sequence[Values],
-        outputs: Sequence[Values],
+        pieces: Sequence[Piece],
         steps: Sequence[Sequence[float]],
+        outputs: Sequence[Values],
+        read_back: Sequence[Values],
         save: bool,
-    ) -> tuple[list[bytearray], int | None, bool]:
+    ) -> Outcome:
         """Initialise from `origin`, restore `state`, set `once`, and take `steps`.
 
-        A step is a time and a size, or two of each if there are inputs to set `at_middle`.
-        Returns the outputs, the saved state, and whether the FMU has ended the simulation.
-        Row 0 of the outputs is left empty after a rollback.
+        A step holds a time and a size for each of `pieces`. `read_back` is read after
+        initialisation, or else after the last step.
         """
-        self._log.clear()
         if origin is not None:
-            self._initialise(*origin)
-        self._free_states(garbage)
+            self._initialise(origin)
         rows = [bytearray(size * (len(steps) + 1)) for *_, size in outputs]
         gets = [
             self._transfer("Get", group, data, len(steps) + 1)
@@ -164,13 +206,19 @@ class Instance:
         else:
             key = state if isinstance(state, int) else self._deserialise(state)
             self._call("SetFMUState", self._states[key], kind="rollback")
+            self._broken = False
+        self._free_states(garbage)
+        fresh = origin is not None and state is None
+        found = [self._read(group) for group in read_back if fresh]
         self._set(once)
-        starts, middles = (
-            [self._transfer("Set", group, bytearray(group[3]), len(steps)) for group in groups]
-            for groups in (at_start, at_middle)
-        )
-        ended = self._march(steps, starts, middles, gets, no_rollback=int(not save))
-        return rows, self._save() if save else None, ended
+        transfers = [
+            ([self._transfer("Set", g, bytearray(g[3]), len(steps)) for g in groups], range(calls))
+            for groups, calls in pieces
+        ]
+        ended = self._march(steps, transfers, gets, no_rollback=int(not save))
+        found += [self._read(group) for group in read_back if not fresh]
+        saved, reached = self._save() if save else None, self._reached.value
+        return Outcome(rows=rows, read_back=found, state=saved, ended=ended, reached=reached)
 
     def serialise(self, key: int) -> bytes | None:
         """The state as bytes, or `None` if the FMU declines. A rollback may follow either."""
@@ -198,25 +246,35 @@ class Instance:
         self._component, self._broken = c_void_p(), True
         _listeners.pop(self._key, None)
 
-    def _initialise(self, time: float, parameters: list[Values], inputs: list[Values]) -> None:
+    def _initialise(self, origin: Origin) -> None:
         self._instantiate()
-        if categories := [name.encode() for name in self._library.binary["log_categories"] or []]:
-            names = (c_char_p * len(categories))(*categories)
-            self._call("SetDebugLogging", 1, c_size_t(len(names)), names, kind="start")
-        experiment = (0, c_double(0), c_double(time), 0, c_double(0))  # no tolerance, no end
-        self._set(parameters, "start")
+        names = [name.encode() for name in self._library.binary["log_categories"]]
+        with contextlib.suppress(Failure):  # a run does not depend on its log
+            array = (c_char_p * len(names))(*names) if names else None
+            turn_on = self._library.function("SetDebugLogging")
+            turn_on(self._component, 1, c_size_t(len(names)), array)
+        tolerance, stop = origin["tolerance"], origin["stop"]
+        self._stop = math.inf if stop is None else stop
+        experiment = (
+            *(int(tolerance is not None), c_double(tolerance or 0), c_double(origin["start"])),
+            *(int(stop is not None), c_double(stop or 0)),
+        )
+        self._set(origin["parameters"], "start")
         if self._version == 2:
+            # FMI 2 allows both places. Some FMUs read their parameters here, and some reset them.
             self._call("SetupExperiment", *experiment, kind="start")
+            self._set(origin["parameters"], "start")
         self._call("EnterInitializationMode", *experiment * (self._version == 3), kind="start")
-        self._set(inputs, "start")
+        self._set(origin["inputs"], "start")
         self._call("ExitInitializationMode", kind="start")
         self._initialised = True
 
     def _instantiate(self) -> None:
         binary, key = self._library.binary, c_void_p(self._key)
-        name, token = binary["name"].encode(), binary["token"].encode()
+        name, token = self._name.encode(), binary["token"].encode()
         resources = pathlib.Path(binary["folder"], "resources")
-        logging = int(binary["log_categories"] is None)
+        logging = int(not binary["log_categories"])
+        self._strings = name, token  # some FMUs keep the pointers
         if self._version == 2:
             logger = ctypes.cast(_logger2, c_void_p)
             self._callbacks = (c_void_p * 5)(logger, *_allocators(), None, key)
@@ -257,53 +315,64 @@ class Instance:
             data = (c_char_p * len(values))(*values) if group[0] == "String" else bytearray(values)
             self._move_row(*self._transfer("Set", group, data, 1), kind=kind)
 
+    def _read(self, group: Values) -> Any:
+        """The present values of variables that were set as `group`."""
+        strings = group[0] == "String"
+        data: Any = (c_char_p * len(group[3]))() if strings else bytearray(group[3])
+        try:
+            self._move_row(*self._transfer("Get", group, data, 1))
+        except Failure:
+            if self._library.corrupt:
+                raise
+            self._broken = False  # it may still step, and if not, the next call says so
+            return None
+        return (None if None in list(data) else list(data)) if strings else data
+
     def _march(
-        self,
-        steps: Sequence[Sequence[float]],
-        starts: list[Any],
-        middles: list[Any],
-        gets: list[Any],
-        no_rollback: int,
+        self, steps: Sequence[Sequence[float]], pieces: list[Any], gets: list[Any], no_rollback: int
     ) -> bool:
         """The inner loop, written out because a Python call costs as much as a small FMU's step."""
         component, library, step = self._component, self._library, self._library.function("DoStep")
-        time, size, reached, halt = c_double(), c_double(), c_double(), ctypes.c_uint16()
+        time, size, halt, stop = c_double(), c_double(), ctypes.c_uint16(), self._stop
         arguments: tuple[Any, ...] = (component, time, size, no_rollback)
         if self._version == 3:  # `halt` holds the flags "terminate" and "early return"
-            arguments += (byref(ctypes.c_bool()), byref(halt), byref(halt, 1), byref(reached))
-        pieces = [(starts, 0, 1), (middles, 2, 3)] if middles else [(starts, 0, 1)]
+            arguments += (byref(ctypes.c_bool()), byref(halt), byref(halt, 1), byref(self._reached))
+        numbered = [(2 * n, sets, calls) for n, (sets, calls) in enumerate(pieces)]
         ended = False
         for n, times in enumerate(steps):
             if self.stopping or library.corrupt:
                 raise Failure("stopped", f"its run was stopped at t = {times[0]:g}", [])
-            for sets, at, by in pieces:
-                time.value, size.value = times[at], times[by]
-                for function, references, length, buffer, stride, count in sets:
+            for at, sets, calls in numbered:
+                first, length = times[at], times[at + 1]
+                size.value = length
+                for function, references, number, buffer, stride, count in sets:
                     row = byref(buffer, n * stride)
-                    if (status := function(component, references, length, row, count)) > WARNING:
-                        raise self._failure(function, status, "step", time.value)
-                if (status := step(*arguments)) > WARNING or halt.value:
-                    end = steps[-1][-2] + steps[-1][-1]
-                    self._accept_end(step, status, time.value, bool(halt.value), reached, end)
-                    ended = True
-            for function, references, length, buffer, stride, count in gets:
+                    if (status := function(component, references, number, row, count)) > WARNING:
+                        raise self._failure(function, status, "step", first)
+                for call in calls:
+                    now = first + call * length
+                    time.value = now if now + length <= stop else _before(stop, now, length)
+                    if (status := step(*arguments)) > WARNING or halt.value:
+                        end = steps[-1][-2] + steps[-1][-1] * len(pieces[-1][1])
+                        self._accept_end(step, status, time.value, bool(halt.value), end)
+                        ended = True
+            for function, references, number, buffer, stride, count in gets:
                 row = byref(buffer, (n + 1) * stride)
-                if (status := function(component, references, length, row, count)) > WARNING:
+                if (status := function(component, references, number, row, count)) > WARNING:
                     raise self._failure(function, status, "step", time.value + size.value)
         return ended
 
-    def _accept_end(
-        self, step: Any, status: int, time: float, halted: bool, reached: c_double, end: float
-    ) -> None:
+    def _accept_end(self, step: Any, status: int, time: float, halted: bool, end: float) -> None:
         """Raise, unless the FMU has ended the simulation just where the run ends."""
         if status > DISCARD:
             raise self._failure(step, status, "step", time)
+        reached = self._reached
         if self._version == 2:
             flag, function = c_int(), self._library.function
             asked = function("GetBooleanStatus")(self._component, _TERMINATED, byref(flag))
             halted = asked <= WARNING and bool(flag.value)
-            reached.value = time
-            if halted:
+            reached.value = math.nan
+            if asked < ERROR:
                 asked = function("GetRealStatus")(
                     self._component, _LAST_SUCCESSFUL_TIME, byref(reached)
                 )
@@ -311,7 +380,7 @@ class Instance:
             self._library.corrupt |= asked == FATAL
         if not halted:
             cause = f"{step.__name__} discarded the step from t = {time:g}"
-            raise Failure("discard", cause, list(self._log))
+            raise Failure("discard", cause, list(self._log), reached.value)
         if not self.usable or not math.isclose(
             reached.value, end, abs_tol=TIME_RTOL * (end - time)
         ):
@@ -345,4 +414,13 @@ class Instance:
         self._library.corrupt |= status == FATAL
         names = {DISCARD: "discard", ERROR: "error", FATAL: "fatal"}
         cause = f"{function.__name__} returned the status {names.get(status, status)!r}"
+        kind = "fatal" if status == FATAL else kind
         return Failure(kind, cause if time is None else f"{cause} at t = {time:g}", list(self._log))
+
+
+def _before(stop: float, time: float, size: float) -> float:
+    """A time within round-off of `time` from which a step of `size` does not pass `stop`."""
+    if time + size - stop > TIME_RTOL * size + 8 * math.ulp(stop):
+        return time
+    time = stop - size
+    return time if time + size <= stop else time - math.ulp(max(abs(stop), abs(time)))

@@ -12,8 +12,9 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from ._description import Description, binary, unpack
-from ._native import Failure, Instance, Library
+from . import _imports
+from ._description import Description, binary, instance_name, unpack
+from ._native import Failure, Instance, Library, Origin, Outcome
 from ._process import RemoteInstance, Worker
 
 _corrupt_folders: set[str] = set()  # their libraries stay loaded, so they cannot be loaded afresh
@@ -43,11 +44,6 @@ class Host:
         self.lock = threading.RLock()
         self.saved: weakref.WeakSet[Saved] = weakref.WeakSet()
         self.garbage: collections.deque[int] = collections.deque()
-
-    def run(self, **arguments: Any) -> Any:
-        garbage = [self.garbage.popleft() for _ in range(len(self.garbage))]
-        with self.between_steps():
-            return self.instance.run(garbage=garbage, **arguments)
 
     def serialise(self, saved: Saved) -> None:
         with self.lock:
@@ -100,6 +96,27 @@ class Lease:
     def __del__(self) -> None:
         self._resources.retired.append(self.host)
 
+    def run(
+        self,
+        plan: dict[str, Any],
+        *,
+        origin: Origin | None = None,
+        state: int | bytes | None = None,
+        save: bool = False,
+        **remote: Any,
+    ) -> Outcome:
+        host = self.host
+        with host.lock, host.between_steps():
+            if not (host.instance.usable if state is None or origin else host.instance.restorable):
+                raise Failure("stopped", "its run was stopped before it began", [])
+            garbage = [host.garbage.popleft() for _ in range(len(host.garbage))]
+            arguments = plan | {"steps": plan["steps"].tolist(), "garbage": garbage} | remote
+            return host.instance.run(origin=origin, state=state, save=save, **arguments)
+
+    def keep(self, key: int) -> Saved:
+        self.host.saved.add(saved := Saved(self, key))
+        return saved
+
 
 class _Resources:
     """All that one opening of an FMU holds. It refers to no pool, so that a pool can die."""
@@ -132,21 +149,22 @@ class _Resources:
                 raise
             return self._folders[-1]
 
-    def new_host(self) -> Host:
+    def new_host(self, apart: bool) -> Host:
         with self._lock:
             self.free_retired()
-            folder = self.folder()
-            unpacked = binary(self._description, folder)
-            alone = self._description.once_per_process
-            if self._timeout is None and not alone:
+            description, folder = self._description, self.folder()
+            unpacked, name = binary(description, folder), instance_name(description)
+            alone = description.once_per_process
+            apart = apart or alone or description.leaks or self._timeout is not None
+            if not apart and _imports.claim(description, folder):
                 if not self._libraries or self._libraries[-1].binary["folder"] != folder:
                     self._libraries.append(Library(unpacked))
-                instance = Instance(self._libraries[-1])
+                instance = Instance(self._libraries[-1], name)
             else:
                 if not self._idle:
                     self._workers.append(Worker("" if folder == self._lent else folder))
                     self._idle.append(self._workers[-1])
-                instance = RemoteInstance(self._idle.pop(), unpacked, self._timeout, alone)
+                instance = RemoteInstance(self._idle.pop(), unpacked, name, self._timeout, alone)
             self._hosts.add(host := Host(instance, self._description.serialises))
             return host
 
@@ -187,6 +205,7 @@ class _Resources:
                 if library.corrupt:
                     _corrupt_folders.add(library.binary["folder"])
                 library.unload()
+                _imports.release(library.binary["folder"])
 
 
 class Pool:
@@ -205,6 +224,7 @@ class Pool:
         self._description, self._timeout = description, timeout
         self._home, self._lent = home, lent  # the original's process and folder
         self.vetted = False  # whether the FMU is known to step alike with and without rollback
+        self.label, self.forks_are_confirmed = description.label, False
         self._lock, self._depth = threading.RLock(), 0
         self._open: tuple[_Resources, Any] | None = None
 
@@ -225,10 +245,10 @@ class Pool:
                 self._open = resources, weakref.finalize(self, resources.close, keep_states=False)
             return self._open[0]
 
-    def lease(self) -> Lease:
-        """A new instance, not yet initialised."""
+    def lease(self, *, apart: bool = False) -> Lease:
+        """A new instance, not yet initialised. `apart` asks for a process of its own."""
         resources = self._resources()
-        return Lease(resources.new_host(), resources, self)
+        return Lease(resources.new_host(apart), resources, self)
 
     def free_unused(self) -> None:
         if (opened := self._open) and opened[0].retired:

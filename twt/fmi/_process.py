@@ -1,9 +1,9 @@
 """An instance in a process of its own, with the methods of one in this process."""
 
 import contextlib
+import math
 import os
 import pickle
-import signal
 import subprocess
 import sys
 import tempfile
@@ -11,11 +11,13 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from ._native import LOG_LINES, LOG_WIDTH, Binary, Failure
+from ._native import LOG_LINES, LOG_WIDTH, Binary, Failure, manner_of_death
 
 _FORKS = hasattr(os, "fork")
 _LOAD_SECONDS = 60.0  # starting Python and loading a library, on a busy machine
+_MOST_INSTANCES = 32  # one after another in a process, so that what they leak cannot add up
 _CLOSE_SECONDS = 2.0  # for an FMU to free itself, before it is killed
+_LOST = False, False
 
 
 class Worker:
@@ -27,6 +29,7 @@ class Worker:
     def __init__(self, folder: str) -> None:
         self._output = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
         self._lock, self.alive = threading.Lock(), True
+        self.instances = 0  # since it last started afresh
         theirs, self._lifeline = os.pipe()
         command = [sys.executable, "-P", "-u", str(Path(__file__).with_name("_worker.py"))]
         try:
@@ -41,8 +44,8 @@ class Worker:
         finally:
             os.close(theirs)
 
-    def request(self, method: str, arguments: Any, seconds: float | None) -> tuple[Any, Any, bool]:
-        """The result, the failure's kind and cause, and whether the instance is still usable."""
+    def request(self, method: str, arguments: Any, seconds: float | None) -> tuple[Any, Any, Any]:
+        """The result, the failure's details, and whether the instance is usable and restorable."""
         process: Any = self._process
         late = threading.Event()
         timer = threading.Timer(seconds or 0, lambda: (late.set(), self.kill()))
@@ -57,8 +60,8 @@ class Worker:
         except (EOFError, OSError, pickle.UnpicklingError):
             self.kill()
             if late.is_set():
-                return None, ("timeout", f"it did not finish within {seconds:g} s"), False
-            return None, ("crash", f"its process died {_manner(process.returncode)}"), False
+                return None, ("timeout", f"it did not finish within {seconds:g} s", math.nan), _LOST
+            return None, ("crash", manner_of_death(process.returncode), math.nan), _LOST
         except BaseException:  # Ctrl-C, after which the reply would be out of turn
             self.kill()
             raise
@@ -92,43 +95,49 @@ class Worker:
                     stream.close()
 
 
-def _manner(code: int) -> str:
-    with contextlib.suppress(ValueError):
-        return f"of {signal.Signals(-code if code < 0 else code - 128).name}"
-    return f"with exit code {code}"
-
-
 class RemoteInstance:
     """`alone` says that no other instance may follow this one in the same process."""
 
-    def __init__(self, worker: Worker, binary: Binary, timeout: float | None, alone: bool) -> None:
+    def __init__(
+        self, worker: Worker, binary: Binary, name: str, timeout: float | None, alone: bool
+    ) -> None:
         self.worker, self._timeout, self._alone = worker, timeout, alone
-        self._binary: Binary | None = binary
-        self._usable = True
+        # An FMU in Python may import what this process can.
+        self._load: Any = {"binary": binary, "name": name, "path": sys.path}
+        self._usable = self._restorable = True
 
     @property
     def usable(self) -> bool:
         return self._usable and self.worker.alive
 
-    def run(self, **arguments: Any) -> Any:
-        if self._binary is not None:
-            binary, self._binary = self._binary, None
-            self._request("load", {"binary": binary}, _LOAD_SECONDS)
-        return self._request("run", arguments, self._timeout)
+    @property
+    def restorable(self) -> bool:
+        return self._restorable and self.worker.alive
+
+    def run(self, *, fork: bool = False, seconds: float | None = None, **arguments: Any) -> Any:
+        """With `fork`, the run happens in a copy of the process, and leaves the instance as it is."""
+        if self._load is not None:
+            load, self._load = self._load, None
+            self._request("load", load, _LOAD_SECONDS)
+        return self._request("fork" if fork else "run", arguments, self._timeout or seconds)
 
     def serialise(self, key: int) -> bytes | None:
         return self._request("serialise", {"key": key}, self._timeout)
 
     def close(self) -> None:
-        last = self._alone or not self._usable
+        self.worker.instances += 1
+        last = self._alone or not self._usable or self.worker.instances >= _MOST_INSTANCES
+        self.worker.instances *= not last
         if self.worker.alive:
             self.worker.request("close", {"last": last}, _CLOSE_SECONDS)
         if last and not _FORKS:
             self.worker.kill()
-        self._usable = False
+        self._usable, self._restorable = _LOST
 
     def _request(self, method: str, arguments: Any, seconds: float | None) -> Any:
-        result, failure, self._usable = self.worker.request(method, arguments, seconds)
+        result, failure, health = self.worker.request(method, arguments, seconds)
+        self._usable, self._restorable = health
         if failure is not None:
-            raise Failure(*failure, self.worker.log())
+            kind, cause, reached = failure
+            raise Failure(kind, cause, self.worker.log(), reached)
         return result

@@ -7,31 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from .._blackbox.ticks import whole_steps
 from ._description import Description
-from ._native import TIME_RTOL, Failure, Values
+from ._experiment import Experiment, Pace, Prepared
+from ._failures import explain, unreliable_rollback
+from ._native import TIME_RTOL, Failure, Origin, Outcome
+from ._plan import Plan, plan, slack, spacing
 from ._pool import Lease, Pool, Saved
 from ._snapshot import Snapshot
-from ._variables import Group, Settings, encode_settings, read_params
+from ._trail import Trail, follow
+from ._variables import Group, Settings, check_taken, encode_settings, read_params
 
-_REPLAY = "set `fmu.resumable = False` to replay it from the start instead"
-_REMEDIES = {
-    "load": "Install the libraries that it needs, or export it for this system.",
-    "incomplete": f"Export it again. If that function handles its state, {_REPLAY}.",
-    "instantiate": "Check that it has the licence, the files and the tools that it needs.",
-    "start": "Check its `params` and the first values of its inputs.",
-    "step": "Check its `params` and the range of its inputs, or try a smaller step or `window`.",
-    "discard": "Try a smaller step, and check the range of its inputs.",
-    "ended": "End the grid by that time, or change what makes the FMU stop.",
-    "rollback": f"It declares that it can roll back, but seems unable to, so {_REPLAY}.",
-    "timeout": f"Raise `timeout` if it is only slow. If it hangs after a rollback, {_REPLAY}.",
-    "crash": f"Check its `params` and inputs. If it crashes after a rollback, {_REPLAY}.",
-    "stopped": "The solve has ended, or another instance had a fatal error. Solve again.",
-}
-_STEP_DIGITS = 14  # drops the round-off of a grid, so that a step of 0.001 is exactly that
 _VETTED_STEPS = 8  # an FMU that undoes each step is by then wrong by several times its movement
 _GROSS = 0.5  # of an output's movement, which no change in a solver's history explains
-
-_Result = tuple[np.ndarray, Saved | None, bool]  # the outputs, the state, and whether it has ended
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,99 +34,150 @@ class Run:
     input_count: int
     output_names: tuple[str, ...]
     resumable: bool
+    step: float | None  # that the user gave
+    tolerance: float | None
 
     def __call__(self, ts: Any, x0: Any, us: Any, params: Any) -> tuple[np.ndarray, Any]:
         ts, us = self._check_samples(ts, us)
-        settings = read_params(self.description, params)
+        given = read_params(self.description, params)
+        experiment = params.experiment if isinstance(params, Prepared) else self._unprepared(ts)
         # An executor's worker is never told that the solve is over, so it keeps nothing.
-        visiting = self.pool.serves_another_process
+        if visiting := self.pool.serves_another_process:
+            experiment = experiment._replace(forks=False)
         try:
             with self.pool.session() if visiting else contextlib.nullcontext():
-                if x0 is None:
-                    ys, x1 = self._start(ts, us, settings)
-                else:
-                    ys, x1 = self._resume(ts, self._check_state(x0, ts), us, settings)
+                x0 = None if x0 is None else self._check_state(x0, ts)
+                ys, x1 = self._advance(ts, x0, us, given, experiment)
                 if visiting and x1 is not None:
                     x1.serialise()  # here, since Dask waits for ever on a result it cannot pickle
                 return ys, x1
         except Failure as failure:
-            kind, cause, log = failure.args
+            reason = Failure(*failure.args)  # without the traceback, which holds the instance
         finally:
             self.pool.free_unused()
-        lines = "".join(f"\n    {line}" for line in log)
-        raise RuntimeError(
-            f"{self.description.label} failed: {cause}. {_REMEDIES[kind]}"
-            + (f"\nIts log ends with:{lines}" if log else "")
+        raise explain(reason, self.description, experiment, ts[0], ts[-1])
+
+    def probe(
+        self, origin: Origin, settings: Settings, steps: np.ndarray, us: np.ndarray, read: Settings
+    ) -> tuple[np.ndarray, Outcome]:
+        """In a new instance, a call of doStep for each time and size in `steps`, with a row of `us`."""
+        inputs = [group.encode(us, settings) for group in self.inputs if len(us)]
+        calls = self._with_reads({"once": [], "pieces": [(inputs, 1)], "steps": steps}, read)
+        try:
+            outcome = self.pool.lease(apart=not self.resumable).run(calls, origin=origin)
+        finally:
+            self.pool.free_unused()
+        return self._decode(outcome, len(steps) + 1), outcome
+
+    def _with_reads(self, calls: Plan, read_back: Settings) -> Plan:
+        outputs = [group.request for group in self.outputs]
+        return calls | {
+            "outputs": outputs,
+            "read_back": encode_settings(self.description, read_back),
+        }
+
+    def _unprepared(self, ts: np.ndarray) -> Experiment:
+        """For a call from outside a solve."""
+        return Experiment(
+            stop=None if self.resumable else float(ts[-1]),
+            pace=None if self.step is None else Pace(self.step),
+            rolls_back=self.resumable,
+            trails=False,
+            forks=False,
         )
 
-    def _start(self, ts: np.ndarray, us: np.ndarray, settings: Settings) -> tuple[np.ndarray, Any]:
-        variables = self.description.variables
-        inputs = {k: v for k, v in settings.items() if variables[k].causality == "input"}
-        others = {k: v for k, v in settings.items() if k not in inputs}
-        first = [group.encode(us[:1], settings) for group in self.inputs]
-        origin = (
-            float(ts[0]),
-            encode_settings(self.description, others),
-            encode_settings(self.description, inputs) + first,
-        )
-        step = self._fixed_step(ts, None)
+    def _advance(
+        self,
+        ts: np.ndarray,
+        x0: Snapshot | None,
+        us: np.ndarray,
+        given: Settings,
+        experiment: Experiment,
+    ) -> tuple[np.ndarray, Snapshot | None]:
+        if x0 is None:
+            settings, new = given, given
+            origin = self.origin(float(ts[0]), experiment.stop, us[0], settings)
+        else:
+            settings, new = x0.settings | given, self._changes(x0.settings, given)
+            origin: Any = x0.origin | {"stop": experiment.stop}
+        step = self._fixed_step(ts, x0 and x0.step, experiment.pace)
+        # A driven input has its driver's value.
+        driven = {name for group in self.inputs for name in group.names}
+        checked = {name: value for name, value in new.items() if name not in driven}
 
-        def afresh(rows: int, save: bool) -> _Result:
-            plan = self._plan(ts[:rows], us[:rows], settings, step, [])
-            return self._simulate(self.pool.lease(), save, origin=origin, state=None, **plan)
+        def calls(rows: int) -> Plan:
+            samples = ts[:rows], us[:rows]
+            found = plan(self.inputs, self.convention, *samples, settings, experiment.pace, step)
+            if x0 is not None:
+                found["once"][:0] = encode_settings(self.description, new)
+            return self._with_reads(found, checked)
 
-        ys, saved, ended = afresh(len(ts), self.resumable)
+        before: Any = x0 and x0.saved
+        if isinstance(before, Saved) or (before is None and experiment.rolls_back):
+            outcome, saved = self._with_rollback(origin, before, calls(len(ts)))
+        else:
+            outcome, saved = follow(self.pool, origin, before, calls(len(ts)), experiment.forks)
+            saved = saved if experiment.trails else None
+        check_taken(self.description, checked, outcome["read_back"])
+        ys = self._decode(outcome, len(ts))
+        if x0 is not None:
+            ys[0] = x0.outputs
+        vetted = bool(x0 and x0.vetted)
+        if isinstance(saved, Saved) and not vetted and (before is None or before.data is not None):
+            vetted = self._vet(ys, calls, origin, before and before.data)
         return ys, saved and Snapshot(
             label=self.description.label,
             model=(self.description.token, self.output_names),
             time=float(ts[-1]),
             outputs=ys[-1].copy(),
             step=step,
-            ended=ended,
-            vetted=self._vet(ys, afresh),
+            ended=outcome["ended"],
+            vetted=vetted,
             settings=settings,
             origin=origin,
             saved=saved,
         )
 
-    def _resume(
-        self, ts: np.ndarray, x0: Snapshot, us: np.ndarray, given: Settings
-    ) -> tuple[np.ndarray, Any]:
-        settings, step = x0.settings | given, self._fixed_step(ts, x0.step)
-        changes = self._changes(x0.settings, given)
-
-        def afresh(rows: int, save: bool) -> _Result:
-            plan = self._plan(ts[:rows], us[:rows], settings, step, changes)
-            lease = self.pool.lease()
-            return self._simulate(lease, save, origin=x0.origin, state=x0.saved.data, **plan)
-
-        result = None
-        if (lease := x0.saved.lease) is not None:
-            plan = self._plan(ts, us, settings, step, changes) | {"state": x0.saved.key}
-            with lease.host.lock, lease.host.between_steps():
-                lease.host.serialise(x0.saved)  # so that it outlives a failure of this run
-                if lease.host.instance.usable:
-                    result = self._simulate(lease, self.resumable, origin=None, **plan)
-        if result is None and x0.saved.data is None:
-            raise ValueError(
-                f"{x0.label} cannot continue from this `x0`: its state was lost when its solve "
-                "ended or its instance failed, since it had not been serialised. Start from "
-                "`x0=None`, with a grid that covers the whole time."
-            )
-        ys, saved, ended = result or afresh(len(ts), self.resumable)
-        ys[0] = x0.outputs
-        return ys, saved and dataclasses.replace(
-            x0,
-            time=float(ts[-1]),
-            outputs=ys[-1].copy(),
-            step=step,
-            ended=ended,
-            vetted=x0.vetted or (x0.saved.data is not None and self._vet(ys, afresh)),
-            settings=settings,
-            saved=saved,
+    def origin(
+        self, start: float, stop: float | None, first: np.ndarray, settings: Settings
+    ) -> Origin:
+        variables = self.description.variables
+        inputs = {k: v for k, v in settings.items() if variables[k].causality == "input"}
+        others = {k: v for k, v in settings.items() if k not in inputs}
+        driven = [group.encode(first[None], settings) for group in self.inputs]
+        return Origin(
+            start=start,
+            stop=stop,
+            tolerance=self.tolerance,
+            parameters=encode_settings(self.description, others),
+            inputs=encode_settings(self.description, inputs) + driven,
         )
 
-    def _vet(self, ys: np.ndarray, afresh: Callable[[int, bool], _Result]) -> bool:
+    def _with_rollback(
+        self, origin: Origin, before: Saved | None, calls: Plan
+    ) -> tuple[Outcome, Saved | Trail | None]:
+        def on(lease: Lease, **where: Any) -> tuple[Outcome, Saved | None]:
+            with lease.host.lock:
+                outcome = lease.run(calls, save=self.resumable, **where)
+                return outcome, None if outcome["state"] is None else lease.keep(outcome["state"])
+
+        if before is not None and (lease := before.lease) is not None:
+            with lease.host.lock, lease.host.between_steps():
+                lease.host.serialise(before)  # so that it outlives a failure of this run
+                instance = lease.host.instance
+                if instance.usable or (instance.restorable and before.data is None):
+                    return on(lease, state=before.key)
+        if before is not None and before.data is None:
+            raise ValueError(
+                f"{self.description.label} cannot continue from this `x0`: its state was lost when "
+                "its solve ended or its instance failed, since it had not been serialised. Start "
+                "from `x0=None`, with a grid that covers the whole time."
+            )
+        return on(self.pool.lease(), origin=origin, state=before and before.data)
+
+    def _vet(
+        self, ys: np.ndarray, calls: Callable[[int], Plan], origin: Origin, state: Any
+    ) -> bool:
         """Check, once, that the FMU gives `ys` also when it is promised that no rollback follows.
 
         Some take `noSetFMUStatePriorToCurrentPoint = false` as an order to undo their last step,
@@ -149,74 +188,47 @@ class Run:
         moved = np.flatnonzero((ys[:-1] != ys[0]).any(axis=1))
         if not moved.size or not np.isfinite(ys).all():
             return False
-        rows = moved[0] + _VETTED_STEPS
-        promised = afresh(rows, False)[0][1:]
+        rows = min(moved[0] + _VETTED_STEPS, len(ys))
+
+        def afresh() -> np.ndarray:
+            outcome = self.pool.lease().run(calls(rows), origin=origin, state=state)
+            return self._decode(outcome, rows)[1:]
+
+        promised = afresh()
         scale = np.maximum(np.ptp(ys[:rows], axis=0), TIME_RTOL * abs(ys[0]))
         differs = (abs(promised - ys[1:rows]) > _GROSS * scale).any()
-        if differs and np.array_equal(promised, afresh(rows, False)[0][1:]):  # so it is not noise
+        if differs and np.array_equal(promised, afresh()):  # so it is not noise
             cause = "its outputs change when it is told that a rollback may follow a step"
-            raise Failure("rollback", cause, [])
+            raise unreliable_rollback(self.description, cause)
         self.pool.vetted = True
         return True
 
-    def _simulate(self, lease: Lease, save: bool, **arguments: Any) -> _Result:
-        requests, saved = [group.request for group in self.outputs], None
-        with lease.host.lock:
-            if not lease.host.instance.usable:
-                raise Failure("stopped", "its run was stopped before it began", [])
-            rows, key, ended = lease.host.run(outputs=requests, save=save, **arguments)
-            if key is not None:
-                lease.host.saved.add(saved := Saved(lease, key))
-        ys = np.empty((len(arguments["steps"]) + 1, len(self.output_names)))
-        for group, data in zip(self.outputs, rows, strict=True):
+    def _decode(self, outcome: Outcome, rows: int) -> np.ndarray:
+        ys = np.empty((rows, len(self.output_names)))
+        for group, data in zip(self.outputs, outcome["rows"], strict=True):
             group.decode(data, ys)
-        return ys, saved, ended
+        return ys
 
-    def _plan(
-        self,
-        ts: np.ndarray,
-        us: np.ndarray,
-        settings: Settings,
-        step: float | None,
-        changes: list[Values],
-    ) -> dict[str, Any]:
-        """Which inputs are set when, and the steps between."""
-        once, at_start, at_middle = list(changes), [], []
-        for group in self.inputs if len(ts) > 1 else []:
-            if group.discrete or self.convention == "start":
-                at_start.append(group.encode(us[:-1], settings))
-            elif self.convention == "end":
-                at_start.append(group.encode(us[1:], settings))
-            else:  # each later step begins with the value that the one before ended with
-                once.append(group.encode(us[:1], settings))
-                at_middle.append(group.encode(us[1:], settings))
-        starts, ends = ts[:-1], ts[1:]
-        steps = np.empty((len(starts), 4 if at_middle else 2))
-        steps[:, 0] = starts
-        if at_middle:
-            steps[:, 2] = middles = (starts + ends) / 2
-            steps[:, 1], steps[:, 3] = middles - starts, ends - middles
-        else:
-            steps[:, 1] = ends - starts
-        if step is not None:
-            steps[:, 1::2] = step / 2 if at_middle else step
-        return {"once": once, "at_start": at_start, "at_middle": at_middle, "steps": steps.tolist()}
-
-    def _fixed_step(self, ts: np.ndarray, before: float | None) -> float | None:
-        if not self.description.fixed_step or len(ts) == 1:
+    def _fixed_step(self, ts: np.ndarray, before: Any, pace: Pace | None) -> float | None:
+        """The one spacing of `ts`, if the FMU needs one."""
+        if not (self.description.fixed_step or pace) or len(ts) == 1:
             return before
-        step = before or float(f"{(ts[-1] - ts[0]) / (len(ts) - 1):.{_STEP_DIGITS}g}")
-        sizes = np.diff(ts)
+        step, sizes = (None if pace else before) or spacing(ts), np.diff(ts)
         worst = sizes[np.argmax(abs(sizes - step))]
-        if abs(worst - step) > _slack(ts, step):
+        if abs(worst - step) > slack(ts, step):
             raise ValueError(
                 f"{self.description.label} cannot vary its step, but is asked for one of "
                 f"{worst:g} beside one of {before or sizes[np.argmax(abs(sizes - worst))]:g}. "
                 "Use evenly spaced times, with the same step from start to end."
             )
-        return step
+        if pace and not whole_steps(step, pace.step * pace.per_hold):
+            raise ValueError(
+                f"{self.description.label} takes only whole steps of {pace.step:.12g}, but is asked "
+                f"for one of {step:.12g}. Use times that are a multiple of that apart."
+            )
+        return None if pace else step
 
-    def _changes(self, old: Settings, given: Settings) -> list[Values]:
+    def _changes(self, old: Settings, given: Settings) -> Settings:
         changed = {name: value for name, value in given.items() if old.get(name) != value}
         for name in changed:
             variable = self.description.variables[name]
@@ -225,7 +237,7 @@ class Run:
                     f"{self.description.label} cannot change {name!r} after initialisation, and "
                     "`x0` began with another value. Keep the value, or start from `x0=None`."
                 )
-        return encode_settings(self.description, changed)
+        return changed
 
     def _check_samples(self, ts: Any, us: Any) -> tuple[np.ndarray, np.ndarray]:
         ts, us, label = np.asarray(ts, float), np.asarray(us, float), self.description.label
@@ -254,7 +266,7 @@ class Run:
                 f"{label} cannot continue from {x0!r}, which comes from another model or other "
                 "`outputs`. Give each module its own state."
             )
-        if abs(ts[0] - x0.time) > _slack(ts, ts[-1] - ts[0]):
+        if abs(ts[0] - x0.time) > slack(ts, ts[-1] - ts[0]):
             raise ValueError(
                 f"{label} cannot start at t = {ts[0]:.12g} from its state at t = {x0.time:.12g}. "
                 "Start the grid at the state's time."
@@ -262,8 +274,3 @@ class Run:
         if x0.ended:
             raise Failure("ended", f"it ended the simulation at t = {x0.time:g}", [])
         return x0
-
-
-def _slack(ts: np.ndarray, span: float) -> float:
-    """How far apart two times may be and still count as one. A difference rounds both ends."""
-    return TIME_RTOL * span + 4 * float(np.spacing(max(abs(ts[0]), abs(ts[-1]))))

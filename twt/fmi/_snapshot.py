@@ -9,6 +9,7 @@ import numpy as np
 
 from ._native import Failure, Origin
 from ._pool import Saved
+from ._trail import Trail
 from ._variables import Settings
 
 
@@ -23,7 +24,7 @@ class Snapshot:
     vetted: bool  # so that the workers of an executor need not repeat that check
     settings: Settings
     origin: Origin  # to initialise another instance, which can then take the serialised state
-    saved: Saved
+    saved: Saved | Trail
 
     def __repr__(self) -> str:
         return f"<state of t{self.label[1:]} at t = {self.time:g}>"
@@ -39,6 +40,8 @@ class Snapshot:
         return self.__dict__
 
     def serialise(self) -> None:
+        if isinstance(self.saved, Trail):
+            return
         if self.saved.lease is not None:
             with contextlib.suppress(Failure):
                 self.saved.lease.host.serialise(self.saved)

@@ -15,6 +15,7 @@ _DTYPES = {"Real": "float64", "Integer": "int32"} | {
     for bits in (8, 16, 32, 64)
     for kind in (f"Int{bits}", f"UInt{bits}", f"Float{max(bits, 32)}")
 }
+_SINGLE = 1e-6  # relative: an FMU may keep a parameter in single precision
 
 Setting = float | int | str
 Settings = dict[str, tuple[Setting, ...]]  # a value for each element of a variable
@@ -32,13 +33,21 @@ class Port(NamedTuple):
     def discrete(self) -> bool:
         return not _is_real(self.variable) or self.variable.variability != "continuous"
 
+    @property
+    def is_whole(self) -> bool:
+        return not _is_real(self.variable)
+
+    @property
+    def is_boolean(self) -> bool:
+        return self.variable.kind == "Boolean"
+
 
 def _is_real(variable: Variable) -> bool:
     return variable.kind in ("Real", "Float32", "Float64")
 
 
 def _is_numeric(variable: Variable) -> bool:
-    return (variable.kind in _DTYPES or variable.kind == "Boolean") and not variable.clocked
+    return variable.kind in _DTYPES or variable.kind == "Boolean"
 
 
 def _dtype(kind: str, version: int) -> np.dtype[Any]:
@@ -81,9 +90,8 @@ def choose_ports(description: Description, names: Any, argument: str) -> dict[st
         for variable, _ in found.values():
             if not _is_numeric(variable):
                 raise ValueError(
-                    f"{label} cannot have {name!r} as a port, since it is "
-                    f"{'clocked' if variable.clocked else f'a {variable.kind}'}. Ports are "
-                    "numbers or Booleans without a clock. Set a string in `params`."
+                    f"{label} cannot have {name!r} as a port, since it is a {variable.kind}. Ports "
+                    "are numbers or Booleans. Set a string in `params`."
                 )
             if argument == "inputs" and variable.causality != "input":
                 raise ValueError(
@@ -122,6 +130,7 @@ class Group:
                 starts += variable.start or [0.0] * variable.size
         self._references, self._starts = tuple(self._offsets), np.array(starts)
         self._variables = {port.variable.name: port.variable for port in columns.values()}
+        self.names = tuple(self._variables)
         self._places = np.array([self._offsets[v.reference] + n for v, n in columns.values()])
         self._whole = self._places.tolist() == list(range(len(starts)))
         self.request: Values = (
@@ -198,8 +207,8 @@ def read_params(description: Description, params: Any, module: str | None = None
 
 def _obstacle(variable: Variable) -> str | None:
     """Why a variable cannot be set before the simulation starts."""
-    if variable.kind in ("Binary", "Clock") or variable.clocked:
-        return "is binary or clocked"
+    if variable.kind == "Binary":
+        return "is binary"
     if variable.causality == "structuralParameter":
         return "is a structural parameter, which may change the ports"
     if variable.variability == "constant":
@@ -245,3 +254,46 @@ def encode_settings(description: Description, settings: Settings) -> list[Values
             data = np.array(values, _dtype(kind, description.version)).tobytes()
         encoded.append((kind, (reference,), len(values), data))
     return encoded
+
+
+def differences(description: Description, settings: Settings, found: list[Any]) -> Settings:
+    """The values in `found`, which was read back for `encode_settings`, that are not as set."""
+    others: Settings = {}
+    for (name, given), data in zip(settings.items(), found, strict=True):
+        variable = description.variables[name]
+        if data is None or variable.initial == "approx":
+            continue
+        if variable.kind == "String":
+            values = tuple(each.decode(errors="replace") for each in data)
+            taken = values == given
+        else:
+            array = np.frombuffer(data, _dtype(variable.kind, description.version))
+            values = tuple((array != 0 if variable.kind == "Boolean" else array).tolist())
+            taken = np.allclose(values, np.array(given), _SINGLE * _is_real(variable), atol=0)
+        # Initialisation may move a state, as by an event, but not back to its default.
+        if not taken and (variable.causality == "parameter" or values == variable.start):
+            others[name] = values
+    return others
+
+
+def shown(values: tuple[Setting, ...]) -> str:
+    return f"{values[0] if len(values) == 1 else list(values)!r:.80}"
+
+
+def check_taken(description: Description, settings: Settings, found: list[Any]) -> None:
+    for name, values in differences(description, settings, found).items():
+        raise ValueError(
+            f"{description.label} did not take {name!r} from `params`: it was set to "
+            f"{shown(settings[name])}, and reads back as {shown(values)}. If the FMU limits it, "
+            "choose another value. Otherwise set it in the model, and export that again."
+        )
+
+
+def declared_defaults(description: Description, given: Settings) -> Settings:
+    """The start values of the numeric parameters that are not `given`, under any name."""
+    keys = {description.variables[name].key for name in given}
+    return {
+        name: each.start
+        for name, each in description.variables.items()
+        if each.causality == "parameter" and each.start and each.key not in keys
+    }

@@ -5,13 +5,16 @@ input and replies to its standard output. All that the FMU prints or logs goes t
 """
 
 import contextlib
+import functools
 import importlib.util
+import math
 import os
 import pickle
 import select
 import shutil
 import signal
 import sys
+import warnings
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -19,21 +22,85 @@ from typing import IO, Any
 def serve(native: Any, requests: IO[bytes], replies: IO[bytes]) -> None:
     """Answer requests for one instance after another, until one is the last of this process."""
     instance: Any = None
-    last = False
+    last, own_files = False, _listing("fd")
     while not last:
         method, arguments = pickle.load(requests)
         last = arguments.pop("last", False)
-        result = failure = None
-        try:
-            if method == "load":
-                library = native.Library(**arguments)
-                instance = native.Instance(library, lambda line: os.write(2, _encode(line)))
-            elif instance is not None:
-                result = getattr(instance, method)(**arguments)
-        except native.Failure as error:
-            failure = error.args[:2]
-        pickle.dump((result, failure, instance is not None and instance.usable), replies)
+        if method == "load":
+            sys.path[:] = dict.fromkeys([*sys.path, *arguments.pop("path")])
+            instance, failure = _attempt(native, functools.partial(_load, native, **arguments))
+            result = None
+        elif instance is None:
+            result = failure = None
+        elif method == "fork":
+            run = functools.partial(instance.run, **arguments)
+            result, failure = _in_a_fork(native, run, own_files)
+        else:
+            work = functools.partial(getattr(instance, method), **arguments)
+            result, failure = _attempt(native, work)
+        health = (instance.usable, instance.restorable) if instance else (False, False)
+        pickle.dump((result, failure, health), replies)
         replies.flush()
+
+
+def _load(native: Any, binary: Any, name: str) -> Any:
+    return native.Instance(native.Library(binary), name, lambda line: os.write(2, _encode(line)))
+
+
+def _attempt(native: Any, work: Callable[[], Any]) -> tuple[Any, Any]:
+    try:
+        return work(), None
+    except native.Failure as failure:
+        return None, (failure.kind, failure.cause, failure.reached)
+
+
+def _listing(kind: str) -> set[str] | None:
+    """The open files or the threads of this process, on a system that lists them."""
+    with contextlib.suppress(OSError):
+        folder = f"/proc/self/{kind}"
+        return {name for name in os.listdir(folder) if os.path.lexists(f"{folder}/{name}")}
+    return None
+
+
+def _obstacle(own_files: set[str] | None) -> str | None:
+    """Why a forked copy of this process would not be a true and separate one."""
+    if own_files is None or not hasattr(os, "fork"):
+        return "that needs Linux"
+    if (_listing("fd") or own_files) - own_files:
+        return "it has a file or a socket open"
+    if len(_listing("task") or ()) > 1:
+        # A library that is ready for a fork ends its threads at one, as OpenBLAS does.
+        with warnings.catch_warnings(action="ignore"):
+            if (child := os.fork()) == 0:
+                os._exit(0)
+        os.waitpid(child, 0)
+        if len(_listing("task") or ()) > 1:
+            return "it has threads of its own"
+    return None
+
+
+def _in_a_fork(native: Any, work: Callable[[], Any], own_files: set[str] | None) -> tuple[Any, Any]:
+    try:
+        if obstacle := _obstacle(own_files):
+            return None, ("fork", obstacle, math.nan)
+        source, sink = os.pipe()
+        child = os.fork()
+    except OSError as error:
+        return None, ("fork", f"the system refused ({error})", math.nan)
+    if child == 0:
+        code = 1
+        try:
+            with os.fdopen(sink, "wb") as stream:
+                pickle.dump(_attempt(native, work), stream)
+            code = 0
+        finally:
+            os._exit(code)
+    os.close(sink)
+    answer = None
+    with os.fdopen(source, "rb") as stream, contextlib.suppress(EOFError, pickle.UnpicklingError):
+        answer = pickle.load(stream)
+    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    return answer or (None, ("crash", native.manner_of_death(code), math.nan))
 
 
 def _encode(line: str) -> bytes:

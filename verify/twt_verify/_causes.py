@@ -32,6 +32,15 @@ CAUSES = {
         meaning="The step is too long to resolve the forcing, the coupling or a module.",
         remedy="Use more steps, so that the shortest pulse, period or time scale spans several.",
     ),
+    "declaration": Cause(
+        meaning="The module has a step, a discrete output or a parameter that it does not declare "
+        "as it is.",
+        remedy="Declare it as the message says, and verify again.",
+    ),
+    "own_step": Cause(
+        meaning="A module takes only whole steps, and they are too long for this coupling.",
+        remedy="Build or export that module with a shorter step, or accept a larger error.",
+    ),
     "time": Cause(
         meaning="The operator mishandles `ts`.",
         remedy="Take the step and the clock from `ts`, which does not start at 0 in a "

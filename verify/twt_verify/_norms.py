@@ -28,6 +28,12 @@ def ratio(part: ArrayLike, whole: ArrayLike) -> np.ndarray:
     return np.where(whole == 0, np.sign(part), part / np.where(whole == 0, 1, whole))
 
 
+def variation(y: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
+    """The 2-norm about the mean, or the size of an output that varies by no more than `noise`."""
+    varying, size = channel_norm(y - y.mean(1, keepdims=True)), channel_norm(y)
+    return np.where(varying > noise * size, varying, size)
+
+
 def worst_channel_error(values: PyTree, reference: PyTree) -> float:
     """`‖values − reference‖₂ / ‖reference‖₂` in the worst channel of the worst module type."""
     errors = jax.tree.map(

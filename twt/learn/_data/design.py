@@ -97,7 +97,7 @@ class Design:
             [with_numbers(root, given[m], each) for m, each in zip(modules, numbers, strict=True)]
             for root, given in (("x0", member.x0), ("params", member.params))
         )
-        return Boxes(member.key, member.box, x0, params)
+        return Boxes(member.key, member.box, x0, params, member.grid)
 
     def inputs(
         self,

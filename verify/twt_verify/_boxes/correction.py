@@ -8,8 +8,7 @@ from twt.internal import Correction, HostProblem, numbers_of
 
 from .._context import CheckContext, cached
 from .._finding import Skip
-from .._norms import channel_norm, channel_scale, percent, ratio
-from .refinement import variation
+from .._norms import channel_norm, channel_scale, percent, ratio, variation
 from .solves import Waveforms, solved
 
 _MOST_MODULES = 20  # of each type that are run; each other one borrows the nearest one's defect

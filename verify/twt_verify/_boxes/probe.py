@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from twt.internal import Member
+from twt.internal import Member, whole_steps
 
 from .._context import CheckContext
+from .._finding import NotApplicable
 from .._norms import channel_scale
 from .runs import copied, run_module
 from .solves import typical_inputs
+from .steps import own_steps
 
 _MOST_CHANNELS = 6
 _STILL = 1e-9  # of an input's size: a range below it is round-off
@@ -18,7 +20,10 @@ _STILL = 1e-9  # of an input's size: a range below it is round-off
 
 @dataclasses.dataclass(frozen=True)
 class Probe:
-    """One module. Every run has evenly spaced times, as in a solve."""
+    """One module. Every run has evenly spaced times, as in a solve.
+
+    A module whose own step is longer than the grid's is probed at that step.
+    """
 
     context: CheckContext
     key: str
@@ -29,9 +34,17 @@ class Probe:
         return self.context.host.members[self.key]
 
     @property
+    def ts(self) -> np.ndarray:
+        return self.context.host.ts[:: self._stride]
+
+    @property
+    def _stride(self) -> int:
+        return self.context.host.steps_per_tick(self.key)
+
+    @property
     def us(self) -> np.ndarray:
         """Its typical inputs, `(samples, inputs)`, from the grid's start."""
-        return typical_inputs(self.context)[self.key][self.module]
+        return typical_inputs(self.context)[self.key][self.module, :: self._stride]
 
     @property
     def steps(self) -> int:
@@ -58,12 +71,23 @@ class Probe:
 
     def run_from(self, state: Any, start: int, us: np.ndarray) -> tuple[np.ndarray, Any]:
         """The outputs and the final state, from the grid's sample `start`."""
-        return self._run(self.context.host.ts[start : start + len(us)], state, us)
+        return self._run(self.ts[start : start + len(us)], state, us)
+
+    def takes(self, step: float) -> bool:
+        """Whether it acts as a module with any step would, at that share of the spacing of `ts`."""
+        own, spacing = own_steps(self.context).get(self.key), self._stride * self.context.grid.dt
+        return own is None or step == 1 or whole_steps(step * spacing, 2 * own) > 0
 
     def run(self, us: np.ndarray, step: float = 1.0, delay: float = 0.0) -> np.ndarray:
-        """The outputs from the initial state. `step` and `delay` are in steps of the grid."""
+        """The outputs from the initial state. `step` and `delay` are in steps of `ts`."""
+        if not self.takes(step):
+            raise NotApplicable(
+                "It takes only whole steps, so it cannot be run at a finer spacing."
+            )
+        if self.key in own_steps(self.context):
+            delay = round(delay)
         grid = self.context.grid
-        ts = grid.t0 + grid.dt * (delay + step * np.arange(len(us)))
+        ts = grid.t0 + self._stride * grid.dt * (delay + step * np.arange(len(us)))
         return self._run(np.minimum(ts, grid.t1), self.x0, us)[0]
 
     def _run(self, ts: np.ndarray, state: Any, us: np.ndarray) -> tuple[np.ndarray, Any]:

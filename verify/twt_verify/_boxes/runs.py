@@ -38,7 +38,8 @@ def _runs_from_copies(context: CheckContext, key: str) -> bool:
     """It raises if not. A state may be a handle, which means nothing once it is copied."""
     host, state = context.host, context.host.members[key].x0[0]
     us = first_inputs(context)[key][0]
-    for ts in (host.ts[:2], host.ts[1:3])[: 1 + (host.members[key].resumable and len(host.ts) > 2)]:
+    ticks = host.ts[:: host.steps_per_tick(key)]
+    for ts in (ticks[:2], ticks[1:3])[: 1 + (host.members[key].resumable and len(ticks) > 2)]:
         _, state = run_module(context, key, 0, ts, copy.deepcopy(state), us)
     return True
 
@@ -46,7 +47,6 @@ def _runs_from_copies(context: CheckContext, key: str) -> bool:
 @cached
 def first_inputs(context: CheckContext) -> dict[str, np.ndarray]:
     """The inputs of the first sweep, over the first step."""
-    members = context.host.members
     return context.host.inputs(
-        {key: each.y0[:, None].repeat(2, 1) for key, each in members.items()}
+        {key: y0[:, None].repeat(2, 1) for key, y0 in context.host.y0.items()}
     )

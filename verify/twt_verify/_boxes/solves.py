@@ -1,21 +1,28 @@
 """The coupled solve, on the case's grid and on finer ones."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 import twt
-from twt.internal import HostProblem, March
+from twt.internal import HostProblem, March, Member
 
 from .._context import CheckContext, cached
+from .._norms import channel_norm, ratio, variation
 from .runs import copied, run_module
 from .sources import with_true_integrals
 
 Waveforms = dict[str, np.ndarray]
+_Changes = Callable[[dict[str, Member]], dict[str, Member]]  # to the members of a problem
 
 # Plain sweeps stand in for a solve that fails, up to some steps past the failure.
 _SWEEPS, _STEPS_PAST = 2, 64
+NEGLIGIBLE = 1 / 30  # of the tolerance: changes that no slow convergence adds up to it
+TIGHTER = 0.1  # the reference's `rtol`, as a share of the case's
+_TIGHTEST = 1e-10
 
 
 class Solved(NamedTuple):
@@ -24,24 +31,70 @@ class Solved(NamedTuple):
     failure: str  # the cause and the remedy, if it failed
 
 
-def solve(context: CheckContext, refinement: int = 1, rtol: float | None = None) -> Solved:
-    """The solve with `refinement` times the steps, at the case's sample times."""
+def _solve(
+    context: CheckContext,
+    system: twt.System,
+    grid: twt.Grid,
+    rtol: float | None,
+    stride: int = 1,
+    members: _Changes | None = None,
+    history: bool = False,
+) -> Solved:
     case, modules = context.case, context.modules
-    grid = twt.Grid(case.grid.t1, refinement * case.grid.steps, case.grid.t0)
     solver: Any = context.solver if rtol is None else dataclasses.replace(context.solver, rtol=rtol)
     options: dict[str, Any] = {"solver": solver, "window": case.window}
-    history = refinement == 1
-    system = case.system if history else with_true_integrals(context, case.system, refinement)
     if context.on_the_host:
         problem = HostProblem(with_copied_states(context, system), grid, case.operator, **options)
-        march = March(problem, history=history, stride=refinement)
+        problem = problem.with_members(members(problem.members)) if members else problem
+        march = March(problem, history=history, stride=stride)
         found, failure = march.solve(throw=False, progress=False), march.failure
     else:
-        options |= {"throw": False, "history": history, "save_every": refinement}
+        options |= {"throw": False, "history": history, "save_every": stride}
         found = twt.solve(system, grid, case.operator, **options)
         failure = twt.RESULTS[found.result]
     ys = {key: np.asarray(y, float) for key, y in modules.by_type(found.ys).items()}
     return Solved(solution=found, ys=ys, failure=failure)
+
+
+def solve_variant(
+    context: CheckContext,
+    system: twt.System,
+    grid: twt.Grid,
+    stride: int = 1,
+    members: _Changes | None = None,
+) -> Solved:
+    """A solve for the reference, with a tighter `rtol` if the boxes' noise allows that."""
+    found = None
+    for rtol in (reference_rtol(context), None):
+        try:
+            found = _solve(context, system, grid, rtol, stride, members)
+        except twt.StepRejected as error:
+            return Solved(solution=cast(Any, None), ys={}, failure=str(error))
+        if not found.failure or rtol is None:
+            break
+        context.evidence[reference_rtol] = None
+    return cast(Solved, found)
+
+
+def refined(context: CheckContext, refinement: int, members: _Changes | None = None) -> Solved:
+    """The solve for the reference with `refinement` times the steps, at the case's sample times."""
+    system, grid = context.case.system, context.case.grid
+    system = system if refinement == 1 else with_true_integrals(context, system, refinement)
+    finer = twt.Grid(grid.t1, refinement * grid.steps, grid.t0)
+    return solve_variant(context, system, finer, refinement, members)
+
+
+def reference_rtol(context: CheckContext) -> float | None:
+    """The solver's tolerance is relative to an output's size, and the case's to its variation.
+
+    It is `None` where the case's own serves, also once a tighter one has failed.
+    """
+    if not context.modules.has_boxes or reference_rtol in context.evidence:
+        return None
+    shares = [ratio(variation(y, 0.0), channel_norm(y)) for y in solved(context).ys.values()]
+    least = min(np.min(each, where=each > 0, initial=1) for each in shares)
+    needed = min(context.rtol, NEGLIGIBLE * context.case.tolerance * least)
+    return min(context.rtol, max(_TIGHTEST, TIGHTER * float(needed)))
 
 
 def with_copied_states(context: CheckContext, system: twt.System) -> twt.System:
@@ -57,7 +110,7 @@ def with_copied_states(context: CheckContext, system: twt.System) -> twt.System:
 
 @cached
 def solved(context: CheckContext) -> Solved:
-    return solve(context)
+    return _solve(context, context.case.system, context.case.grid, None, history=True)
 
 
 @cached
@@ -73,8 +126,9 @@ def typical_inputs(context: CheckContext) -> Waveforms:
         ys = {} if partial is None else context.modules.by_type(partial.ys)
     reached = min((np.isfinite(y).all((0, 2)).cumprod().sum() for y in ys.values()), default=0)
     # What made the solve fail may be the first motion, so the probes must see beyond it.
-    held = np.minimum(np.arange(min(len(host.ts), reached + _STEPS_PAST)), max(reached - 1, 0))
-    start = ys if reached else {key: each.y0[:, None] for key, each in host.members.items()}
+    steps = host.stride * math.ceil((reached + _STEPS_PAST - 1) / host.stride)
+    held = np.minimum(np.arange(min(len(host.ts), steps + 1)), max(reached - 1, 0))
+    start = ys if reached else {key: y0[:, None] for key, y0 in host.y0.items()}
     return _after_a_few_sweeps(context, {key: y[:, held] for key, y in start.items()})
 
 

@@ -42,9 +42,9 @@ _READINGS = [
 
 
 def short_steps(probe: Probe) -> int:
-    if probe.context.grid.steps < _FEWEST_STEPS:
+    if len(probe.ts) <= _FEWEST_STEPS:
         raise Skip(f"The grid needs at least {_FEWEST_STEPS} steps to show this.")
-    return min(_STEPS, probe.context.grid.steps)
+    return min(_STEPS, len(probe.ts) - 1)
 
 
 class StepResponse:

@@ -29,6 +29,10 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
     boxes.soundness.rollback: ("handover",),
     soundness.compiled_equals_eager: ("nondeterminism",),
     soundness.precision: ("precision",),
+    # Does it declare what the solve must know?
+    boxes.declarations.declared_values: ("declaration",),
+    boxes.declarations.internal_step: ("declaration",),
+    boxes.declarations.discrete_outputs: ("declaration",),
     # Was it made for this case?
     learned.trained_equation: ("dynamics",),
     learned.coverage: ("coverage",),
@@ -67,6 +71,7 @@ BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
         "resolution",
         "precision",
         "coverage",
+        "own_step",
     ),
     windows.windows_agree: ("handover",),
     accuracy.matches_monolithic: ("dynamics",),

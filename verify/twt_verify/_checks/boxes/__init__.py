@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..._context import CheckContext
 from ..._finding import Measurement
-from . import accuracy, learned, soundness, timing, windows
+from . import accuracy, declarations, learned, soundness, timing, windows
 
 WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
     check.__name__: check
@@ -13,6 +13,9 @@ WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
         soundness.repeatable,
         soundness.rollback,
         soundness.precision,
+        declarations.declared_values,
+        declarations.internal_step,
+        declarations.discrete_outputs,
         learned.coverage,
         accuracy.forcing,
         windows.step_size,

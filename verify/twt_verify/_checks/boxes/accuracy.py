@@ -4,26 +4,22 @@ import math
 
 import numpy as np
 
-from ..._boxes.refinement import (
-    ORDER_SLACK,
-    PortError,
-    declared_order,
-    estimate,
-    share_of_iteration,
-)
+from ..._boxes.exchanges import longest_step
+from ..._boxes.refinement import ORDER_SLACK, PortError, declared_order, estimate
 from ..._boxes.solves import solved
 from ..._boxes.sources import abrupt_steps, between_samples
+from ..._boxes.steps import is_sampled, own_steps
 from ..._context import CheckContext
 from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import percent, ratio
 from ..accuracy import excerpt
 from ..convergence import cause_of, sampled_history
+from .advice import LOOSE, cause_and_advice, switches
+from .declarations import undeclared_step
 from .learned import corrected_error
 
-_MOSTLY = 0.5  # of the error, for one source of it to be named
 _UNSEEN = 0.25  # of a source's range, beyond both samples; a resolved peak is far less
 
-_LOOSE = "A box's own tolerance may be too loose, or the step far too long. "
 _OWN_ERROR = "This is the error of the coupling; the error inside a box is not measured."
 
 
@@ -54,13 +50,17 @@ def order(context: CheckContext) -> Measurement:
     worst, declared = estimate(context).ports[0], declared_order(context)
     if abrupt_steps(context):
         raise Skip("A source jumps or pulses between samples, so the error has no steady order.")
+    if switches(context):
+        raise Skip("A discrete output jumps, so the error has no steady order.")
+    if estimate(context).is_from_coarser:
+        raise NotApplicable("A module takes only whole steps, so the step cannot shrink.")
     if math.isnan(worst.order) or not all(worst.changes):
         raise Skip("A shorter step changes next to nothing.")
     # Kinks and jumps lower the order of a sound system too, so it matters only if the error does.
     limit = declared - ORDER_SLACK if worst.error > context.case.tolerance else -math.inf
     message = (
         f"As the step shrinks, {_name(context, worst)} converges at order {worst.order:.2g}, where "
-        f"the modules declare {declared}. {_LOOSE}".strip()
+        f"the modules declare {declared}. {LOOSE}".strip()
     )
     steps = context.grid.dt / 2 ** np.arange(len(worst.changes))
     data = {"steps": steps, "errors": worst.changes, "declared": declared, "halving": True}
@@ -87,7 +87,14 @@ def error_budget(context: CheckContext) -> Measurement:
     found, base, tolerance = estimate(context), solved(context), context.case.tolerance
     worst = found.ports[0]
     unsettled = next((port for port in found.ports if not port.settled), None)
+    steps = "".join(f"{s} " for key in context.host.members if (s := undeclared_step(context, key)))
     if unsettled and worst.error <= tolerance:
+        if found.is_from_coarser and longest_step(context):
+            raise Skip(
+                f"Coarser exchanges do not show that {_name(context, unsettled)} is within the "
+                f"tolerance: the first of them changes it by {percent(unsettled.changes[-1])}. "
+                f"{steps}{cause_and_advice(context, unsettled)[1]}".strip()
+            )
         raise Skip(
             f"As the step shrinks, {_name(context, unsettled)} does not settle: the last halving "
             f"changed it by {percent(unsettled.changes[-1])}. Use more steps, tighten that "
@@ -95,6 +102,8 @@ def error_budget(context: CheckContext) -> Measurement:
             f"{found.failure}".strip()
         )
     remark = _OWN_ERROR if context.modules.has_boxes else ""
+    if sampled := [repr(key) for key in own_steps(context) if is_sampled(context, key)]:
+        remark += f" The step of {', '.join(sampled)} counts as part of the model."
     where = _name(context, worst)
     budget = {"residual": float(base.solution.residual), "total": worst.error}
     data = {
@@ -102,34 +111,13 @@ def error_budget(context: CheckContext) -> Measurement:
         "ports": {context.host.members[p.key].port(p.output): p.error for p in found.ports},
         "trajectories": excerpt(context.host.ts, base.ys, found.reference),
     }
-    cause, advice = _cause(context, worst) if worst.error > tolerance else (None, "")
+    cause, advice = cause_and_advice(context, worst) if worst.error > tolerance else (None, "")
     return Measurement(
         worst.error,
         tolerance,
         f"The solve is off by {percent(worst.error)} of the variation of {where}. "
-        f"{advice}{remark}".strip(),
+        f"{steps}{advice}{remark}".strip(),
         cause=cause,
         note=f"It is largest in {where}. {remark}".strip(),
         data=data,
-    )
-
-
-def _cause(context: CheckContext, port: PortError) -> tuple[str, str]:
-    """The cause of an error above the tolerance, and a sentence on it."""
-    if share_of_iteration(context, port) > _MOSTLY:
-        return "precision", (
-            f"Most of that is left by the solver's `rtol` of {context.rtol:g}, which is relative "
-            "to the output's size. Lower it, as in solver=twt.Anderson(rtol=1e-9). "
-        )
-    for name, abrupt in abrupt_steps(context).items():
-        time = context.host.ts[abrupt.argmax()]
-        return "resolution", (
-            f"The source of {name!r} jumps or pulses between samples, first after t = {time:.4g}. "
-        )
-    if not port.settled or math.isnan(port.order):
-        return "order", _LOOSE
-    factor = (port.error / context.case.tolerance) ** (1 / min(port.order, declared_order(context)))
-    return (
-        "order",
-        f"About {math.ceil(factor * context.grid.steps):,} steps would just meet the tolerance. ",
     )

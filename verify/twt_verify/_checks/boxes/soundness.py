@@ -25,7 +25,7 @@ def finite(probe: Probe) -> Measurement:
     sample, output = np.argwhere(bad)[0]
     message = (
         f"Its output {probe.member.outputs[output]!r} is NaN or infinite from "
-        f"t = {probe.context.host.ts[sample]:.4g}."
+        f"t = {probe.ts[sample]:.4g}."
     )
     return Measurement(int(bad.sum()), 0, message)
 

@@ -14,7 +14,7 @@ from ..._boxes.timing import (
     short_steps,
     step_responses,
 )
-from ..._finding import Measurement, Skip
+from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import channel_scale, percent, ratio
 from ..timing import READS, shifted
 from .per_module import for_each_module
@@ -35,8 +35,10 @@ def feedthrough(probe: Probe) -> Measurement:
     """No output of a black box follows an input at once, unless it declares feedthrough."""
     if probe.member.feedthrough:
         return Measurement(0, _UNDIMINISHED, note="It declares feedthrough.")
-    grid, steps = probe.context.grid, min(2, probe.context.grid.steps)
+    grid, steps = probe.context.grid, min(2, len(probe.ts) - 1)
     shortest = max(_INSTANT, 1e3 * np.spacing(abs(grid.t0)) / grid.dt)
+    if not probe.takes(shortest):
+        raise NotApplicable("It takes only whole steps, so an instant cannot be told from a step.")
     for channel in probe.moving_channels():
         held = np.tile(probe.us.mean(0), (steps + 1, 1))
         risen = np.vstack([held[:-1], held[-1] + SWING * probe.swing(held[-1], channel)])
@@ -130,7 +132,7 @@ def _leak(response: StepResponse) -> float:
 
 @for_each_module
 def causality(probe: Probe) -> Measurement:
-    steps = min(_CAUSAL_STEPS, max(short_steps(probe), probe.context.grid.steps))
+    steps = min(_CAUSAL_STEPS, max(short_steps(probe), len(probe.ts) - 1))
     if probe.member.convention == "cubic" and steps // 2 <= _SPLINE_REACH + 1:
         raise Skip("The grid is too short to tell cubic interpolation from reading ahead.")
     leaks = {channel: _leak(each) for channel, each in step_responses(probe, steps).items()}

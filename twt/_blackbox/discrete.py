@@ -1,0 +1,95 @@
+"""Outputs that are constant between jumps. The solver never sees them, so it cannot blend them.
+
+A module that reads ahead within a step would act on a jump too early, and a switch that acts on its
+own cause may leave no fixed point. So such a module gets the value at the window's start throughout,
+and the window ends at the first jump. Where a window cannot end there, it gets the jump a sample
+late instead.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .coupling import HostCoupling
+from .layout import Blocks, Layout
+from .members import Member
+from .stages import stages_of
+
+Rows = dict[int, np.ndarray]  # of each block
+
+
+def rows_of(layout: Layout, ports: set[tuple[str, int]]) -> Rows:
+    found = {
+        n: [r for r, p in enumerate(each) if p in ports] for n, each in layout.channels.items()
+    }
+    return {n: np.array(rows) for n, rows in found.items() if rows}
+
+
+def discrete_ports(members: Mapping[str, Member]) -> set[tuple[str, int]]:
+    return {(key, m.outputs.index(name)) for key, m in members.items() for name in m.discrete}
+
+
+class DiscreteOutputs:
+    """`cuttable` holds the types at whose jumps a window can end.
+
+    Attributes:
+        fed_back: The rows that feed a module on a loop, and come from one.
+        sources: The types that put those out, in layers that each wait for the one before.
+    """
+
+    def __init__(
+        self,
+        members: Mapping[str, Member],
+        layout: Layout,
+        coupling: HostCoupling,
+        cuttable: set[str],
+    ) -> None:
+        self._members, self._layout, looped = members, layout, set(coupling.stages.iterated)
+        fed_back, frozen, late, feeds = set(), set(), set(), {}
+        for port in discrete_ports(members):
+            for key, n in coupling.readers(*port):
+                reader, on_loop = members[key], {key, port[0]} <= looped
+                if on_loop:
+                    fed_back.add(port)
+                    feeds.setdefault(key, set()).add(port[0])
+                # Off a loop, a direct response is best given the jump's own sample.
+                if reader.reads_ahead(reader.inputs[n]) and (
+                    key in looped or not reader.feedthrough
+                ):
+                    if port[0] in cuttable:
+                        frozen.add(port)
+                    elif on_loop:
+                        late.add(port)
+        self.fed_back, self._frozen, self._late = (
+            rows_of(layout, ports) for ports in (fed_back, frozen, late)
+        )
+        stages = stages_of({key: feeds.get(key, set()) for key, _ in fed_back})
+        self.sources = [*stages.before, *([key] for key in stages.iterated), *stages.after]
+
+    def as_read(self, ys: Blocks, previous: Blocks | None) -> Blocks:
+        """What the coupling gets of `ys`. `previous` is the sample before them, if there is one."""
+        if not self._frozen and not self._late:
+            return ys
+        ys = {n: block.copy() for n, block in ys.items()}
+        for n, rows in self._frozen.items():
+            ys[n][rows] = ys[n][rows, :1]
+        for n, rows in self._late.items():
+            ys[n][rows] = np.concatenate([(previous or ys)[n][rows, :1], ys[n][rows, :-1]], 1)
+        return ys
+
+    def first_jump(self, ys: Blocks) -> int | None:
+        """The sample at which the window must end."""
+        jumps = [(ys[n][r] != ys[n][r, :1]).any((0, 2)) for n, r in self._frozen.items()]
+        found = np.flatnonzero(np.any(jumps, 0)) if jumps else ()
+        return int(found[0]) if len(found) else None
+
+    def unsettled(self, given: Blocks, returned: Blocks, rtol: float) -> str | None:
+        """The name of an output that differs between the two. Whole numbers must be equal."""
+        for n, rows in self.fed_back.items():
+            old, new = given[n][rows], returned[n][rows]
+            whole = (old == old.round()) & (new == new.round())
+            allowed = np.where(whole, 0, rtol * abs(new).max((1, 2), keepdims=True))
+            if (differs := (abs(new - old) > allowed).any((1, 2))).any():
+                key, output = self._layout.channels[n][rows[differs.argmax()]]
+                return self._members[key].port(output)
+        return None

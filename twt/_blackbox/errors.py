@@ -1,0 +1,28 @@
+"""What a run raises to have something tried again."""
+
+
+class StepRejected(RuntimeError):
+    """Raise this in a black box's `run` for inputs that it cannot take.
+
+    Inputs are only trial values until a window has converged, so twt tries again with another guess
+    or a shorter window. The error reaches the caller of `twt.solve` only if that does not help. An
+    FMU raises it for a discard, an error or an early end.
+
+    Examples:
+        >>> def run(ts, x0, us, params):
+        ...     if (us < 0).any():
+        ...         raise twt.StepRejected("The pressure is negative.")
+        ...     return np.sqrt(us), None
+    """
+
+
+class Unreliable(RuntimeError):
+    """A way of returning to a state has proved untrue."""
+
+    def __init__(self, message: str, feature: str = "") -> None:
+        super().__init__(message)
+        self.feature = feature
+
+
+class StartAgain(Exception):
+    """A module now does without a feature, so its earlier results and states do not count."""

@@ -1,0 +1,29 @@
+"""How an FMU is run in one solve."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Pace(NamedTuple):
+    """The whole steps of an FMU that takes no others."""
+
+    step: float
+    one_per_call: bool = True
+    shift: float = 0.0  # of each time, so that the FMU's round-off cannot add or drop a step
+    per_hold: int = 1  # steps that are treated as one, for a coarser exchange
+
+
+class Experiment(NamedTuple):
+    stop: float | None
+    pace: Pace | None
+    rolls_back: bool
+    trails: bool  # whether a run without rollback returns its inputs so far as a state
+    forks: bool
+
+
+class Prepared(dict[str, Any]):
+    """`params` with the experiment. As a dict, it passes through a user's wrapper of `run`."""
+
+    def __init__(self, params: Mapping[str, Any] | None, experiment: Experiment) -> None:
+        super().__init__(params or {})
+        self.experiment = experiment
