@@ -3,10 +3,13 @@
 import functools
 from typing import Any, ClassVar
 
+import numpy as np
+
 import twt
 
 from .measures import relative_error
 from .plant import monolithic, plant
+from .switching import sampled_loop, thermostat, thermostat_exactly
 from .tanks import tanks
 from .units import COUNT, ERROR, TRAINED_ERROR, measured_in
 
@@ -35,6 +38,32 @@ class Plant:
     def track_error(self, _: str, steps: int) -> float:
         solution = _solve(steps)
         return max(relative_error(solution[name], y) for name, y in monolithic(solution.ts).items())
+
+
+class Switching:
+    """A lag under a thermostat, and under a controller with a step of its own."""
+
+    params: ClassVar = [["cpu"]]
+    param_names: ClassVar = ["device"]
+    version = "1"
+
+    def setup(self, *_: Any) -> None:
+        if not hasattr(twt, "StepRejected"):
+            raise NotImplementedError("This commit has no discrete outputs.")
+
+    @measured_in(COUNT)
+    def track_thermostat_runs(self, _: str) -> int:
+        return int(twt.solve(thermostat(), twt.Grid(3.0, 3000)).stats["runs"])
+
+    @measured_in(ERROR)
+    def track_error_of_switching_times(self, _: str) -> float:
+        solution = twt.solve(thermostat(), twt.Grid(3.0, 3000))
+        times = solution.ts[1:][np.diff(solution["switch.heat"]) != 0]
+        return relative_error(times, thermostat_exactly(3.0))
+
+    @measured_in(COUNT)
+    def track_sampled_runs(self, _: str) -> int:
+        return int(twt.solve(sampled_loop(0.05)[0], twt.Grid(3.0, 300)).stats["runs"])
 
 
 @functools.cache

@@ -59,7 +59,7 @@ def _folder():
     return Path(folder)
 
 
-def _new_path(name):
+def new_path(name):
     folder = _folder() / str(next(_serial))
     folder.mkdir()
     return folder / name
@@ -67,7 +67,7 @@ def _new_path(name):
 
 def rewrite(path, edit=lambda root: None, rename=lambda name: name):
     """A copy of an FMU. `edit` changes its description, and `rename` moves or drops its files."""
-    copy = _new_path(path.name)
+    copy = new_path(path.name)
     with zipfile.ZipFile(path) as old, zipfile.ZipFile(copy, "w") as new:
         for name in old.namelist():
             data = old.read(name)
@@ -84,7 +84,7 @@ def _compile(name, body, version):
     package = "pythonfmu" if version == 2 else "pythonfmu3"
     real, integer = ("Real", "Integer") if version == 2 else ("Float64", "Int32")
     # FMUs share this interpreter, so each needs a module name of its own.
-    script = _new_path(f"fmu_{name.lower()}_{next(_serial)}.py")
+    script = new_path(f"fmu_{name.lower()}_{next(_serial)}.py")
     body = textwrap.indent(textwrap.dedent(body), "    ")
     words = {"package": package, "real": real, "integer": integer}
     script.write_text(_SCRIPT.format(name=name, version=version, body=body, **words))

@@ -17,6 +17,7 @@ from benchmarks import plant
 from box_specimens import BOX_SPECIMENS, BoxSpecimen, Part, adaptive
 from faults import root
 from faults.boxes import BOX_FAULTS
+from faults.declarations import DECLARATION_FAULTS
 from twt_verify._checks.boxes import WITHOUT_EQUATION
 from twt_verify._context import CheckContext
 from twt_verify._registry import run
@@ -45,7 +46,8 @@ def test_a_fault_is_named_with_its_module(fault, specimen):
 def test_no_check_is_left_out():
     elsewhere = {"forcing", "order", "converges", "error_budget"}  # below
     elsewhere |= {"coverage", "isolated_error"}  # in test_learned_boxes.py
-    assert {check for _, check, _ in BOX_FAULTS.values()} | elsewhere == set(WITHOUT_EQUATION)
+    faults = BOX_FAULTS | DECLARATION_FAULTS
+    assert {check for _, check, _ in faults.values()} | elsewhere == set(WITHOUT_EQUATION)
 
 
 def _euler(field, substeps):

@@ -69,11 +69,12 @@ def with_flag(path, **flags):
 @pytest.mark.parametrize("timeout", [None, 30], ids=["here", "in a process"])
 def test_the_calling_sequence(spy, calls, timeout):
     fmu = FMU(spy, timeout=timeout)
+    again = ["Set fault 0"] * (fmpy.read_model_description(spy, False).fmiVersion == "2.0")
     with fmu._session():
         _, x1 = fmu.run([2, 3], None, [[5], [7]], {"fault": 0})
         assert calls() == [
-            *("Instantiate", "Set fault 0", "Start 2", "EnterInitializationMode", "Set u 5"),
-            *("ExitInitializationMode", "Get"),
+            *("Instantiate", "Set fault 0", "Start 2", *again, "EnterInitializationMode"),
+            *("Set u 5", "ExitInitializationMode", "Get", "Get"),  # the output, and the parameter
             *("Set u 5", "DoStep 2 0.5 0", "Set u 7", "DoStep 2.5 0.5 0", "Get", "GetState"),
         ]
         ys, _ = fmu.run([3, 4], x1, [[7], [9]], None)

@@ -5,6 +5,7 @@ import sys
 import zipfile
 from xml.etree.ElementTree import SubElement, fromstring
 
+import fmpy
 import fmus
 import numpy as np
 import pytest
@@ -179,6 +180,9 @@ def test_units_bounds_and_nominals_may_come_from_a_declared_type(version):
         ({"outputs": "angle"}, "list of names"),
         ({"inputs": 2}, "list of the FMU's variables"),
         ({"convention": "linear"}, "holds its inputs.*'nearest'"),
+        ({"step": 0}, "`step` must be a positive number"),
+        ({"tolerance": "tight"}, "`tolerance` must be a positive number"),
+        ({"y0": [1, 2]}, "each of the 3 outputs"),
         ({"timeout": 0}, "positive number of seconds"),
         ({"timeout": "1"}, "positive number of seconds"),
     ],
@@ -245,3 +249,112 @@ def test_a_missing_fmpy_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "fmpy", None)
     with pytest.raises(ImportError, match=r'pip install "twt-verify\[fmi\]"'):
         FMU("Any.fmu")
+
+
+def _edit_variable(version, name, **attributes):
+    def edit(root):
+        variable = root.find(f"ModelVariables/*[@name='{name}']")
+        (variable[0] if version == 2 else variable).attrib.update(attributes)
+
+    return edit
+
+
+def _in_units(version, unit, **attributes):
+    """A mass whose ports are temperatures."""
+
+    def edit(root):
+        definitions = root.find("UnitDefinitions")
+        for name, offset in (("K", "0"), ("degC", "273.15")):
+            SubElement(SubElement(definitions, "Unit", name=name), "BaseUnit", K="1", offset=offset)
+        for name in ("other", "position"):
+            _edit_variable(version, name, unit=unit, **attributes)(root)
+
+    return FMU(fmus.rewrite(fmus.mass(version=version), edit))
+
+
+def test_a_difference_of_temperatures_has_no_offset(version):
+    def connect(**attributes):
+        modules = {unit: _in_units(version, unit, **attributes) for unit in ("K", "degC")}
+        return twt.connect(modules, {"K.other": "degC.position"})
+
+    assert connect(relativeQuantity="true").coupling.offsets.tolist() == [0, 0]
+    with pytest.raises(ValueError, match=r"offset=273\.15"):
+        connect(relativeQuantity="false")
+
+
+def test_what_fmpy_misreads():
+    def edit(root):
+        variable = root.find("ModelVariables/*[@name='gear']")
+        variable.tag = "UInt32"
+        variable.attrib.update(min="1", max="6")
+        root.find("ModelStructure/Output").set("dependencies", " 1  2")
+
+    fmu = FMU(fmus.rewrite(fmus.build("Gearbox", GEARBOX, version=3), edit))
+    assert fmu._bounds() == {"gear": (1, 6)}
+
+
+def test_the_discrete_outputs_come_from_the_variables(gearbox):
+    assert FMU(gearbox).discrete == ("shown", "driving")
+
+
+def test_clocks_are_refused():
+    def edit(root):
+        clock = {"name": "tick", "valueReference": "99", "intervalVariability": "triggered"}
+        SubElement(root.find("ModelVariables"), "Clock", clock, causality="input")
+
+    with pytest.raises(ValueError, match=r"'Mass.fmu' has the clock 'tick'.*without clocks"):
+        FMU(fmus.rewrite(fmus.mass(version=3), edit))
+
+
+def test_neighbours_need_the_same_unit_of_time():
+    def timed_in(unit, **base):
+        def edit(root):
+            element = SubElement(root.find("UnitDefinitions"), "Unit", name=unit)
+            SubElement(element, "BaseUnit", base)
+            time = {"name": "t", "valueReference": "99", "causality": "independent"}
+            SubElement(root.find("ModelVariables"), "Float64", time, unit=unit)
+
+        return FMU(fmus.rewrite(fmus.mass(version=3), edit))
+
+    plain, hours = FMU(fmus.mass()), timed_in("h", s="1", factor="3600")
+    assert twt.connect({"a": plain, "b": timed_in("sec", s="1")}, {}).dynamics.keys() == {"a", "b"}
+    assert twt.connect({"a": hours, "b": hours}, {}).dynamics.keys() == {"a", "b"}
+    for other, unit in ((hours, "h"), (timed_in("rad", rad="1"), "rad")):
+        with pytest.raises(ValueError, match=f"'a' is in 's', and that of 'b' is in '{unit}'"):
+            twt.connect({"a": plain, "b": other}, {})
+
+
+def _falls_to_rest(fmu):
+    """After a quarter of its period, a mass that starts at 1 passes through 0."""
+    ys, _ = fmu.run([0, 0.5 / math.sqrt(20)], None, [[0], [0]], {"initial_position": 1.0})
+    return ys[:, 0] == pytest.approx([1, 0])
+
+
+def test_an_archive_with_backslashes(version):
+    path = fmus.rewrite(fmus.mass(version=version), rename=lambda name: name.replace("/", "\\"))
+    assert _falls_to_rest(FMU(path))
+
+
+@pytest.mark.parametrize("folder", ["aarch64-linux", "linux64"])
+def test_fmi_2_on_arm(monkeypatch, folder):
+    """The library here is this machine's, in the folder that one for ARM would have."""
+    path = fmus.rewrite(fmus.mass(), rename=lambda name: name.replace("linux64", folder))
+    monkeypatch.setattr(fmpy, "architecture", "aarch64")
+    monkeypatch.setattr(fmpy, "platform_tuple", "aarch64-linux")
+    assert _falls_to_rest(FMU(path))
+
+
+def test_a_misnamed_library():
+    path = fmus.rewrite(fmus.mass(), rename=lambda name: name.replace("Mass.so", "libmass.so"))
+    with pytest.raises(
+        ValueError, match=r"misnamed.*asks for Mass\.so.*holds libmass\.so\. Rename"
+    ):
+        FMU(path)
+    with pytest.warns(UserWarning, match=r"misnamed.*twt loads libmass\.so"):
+        assert _falls_to_rest(FMU(path.rename(path.with_name("libmass.fmu"))))
+
+
+def test_sources_without_a_binary_get_the_command():
+    path = fmus.rewrite(fmus.mass(), rename=lambda n: "sources/all.c" if ".so" in n else n)
+    with pytest.raises(ValueError, match=f"Compile its sources with `fmpy compile {path}`"):
+        FMU(path)

@@ -191,6 +191,8 @@ class _Resources:
         with contextlib.ExitStack() as stack:  # runs backwards, and to the end whatever happens
             for folder in self._folders:
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            for folder in filter(None, [*self._folders, self._lent]):
+                stack.callback(_imports.release, folder)
             for worker in self._workers:
                 stack.callback(worker.close)
             for host in hosts:
@@ -205,7 +207,6 @@ class _Resources:
                 if library.corrupt:
                     _corrupt_folders.add(library.binary["folder"])
                 library.unload()
-                _imports.release(library.binary["folder"])
 
 
 class Pool:

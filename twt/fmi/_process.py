@@ -53,7 +53,7 @@ class Worker:
         try:
             if seconds is not None:
                 timer.start()
-            self._output.truncate(0)
+            self._output.truncate(self._output.seek(0))  # the worker shares this position
             pickle.dump((method, arguments), process.stdin)
             process.stdin.flush()
             return pickle.load(process.stdout)

@@ -9,6 +9,7 @@ from .._blackbox.ticks import fits, misfit, whole_steps
 from .._grid import Grid
 from ._experiment import Pace
 from ._native import TIME_RTOL, Failure
+from ._plan import spacing
 from ._run import Run
 from ._variables import Settings, declared_defaults, differences, shown
 
@@ -16,6 +17,7 @@ _TICKS, _PARTS = 4, 4  # that a probe covers, and into which it divides each
 _ROUND_OFF = 1e-12  # of a step: below the allowance of an FMU that makes one for round-off
 _SHIFT = 1e-4  # of a step: above the round-off of an FMU's clock after ten million steps
 _SAME = 1e-3  # of an output's movement
+_SIX_DECIMALS = 5e-7  # to which C's "%f" rounds
 _MOST_HALVINGS, _MOST_NAMES = 20, 6
 _NEGLIGIBLE = 1e-3  # of the grid's step: rounding to so short a step is not worth a warning
 
@@ -28,7 +30,8 @@ class Survey:
     def __init__(self, run: Run, grid: Grid, settings: Settings, inputs: np.ndarray) -> None:
         self._run, self._grid, self._settings, self._inputs = run, grid, settings, inputs
         self._description = run.description
-        self._piece = grid.dt / 2 if run.convention == "nearest" and run.inputs else grid.dt
+        self._spacing = spacing(np.linspace(grid.t0, grid.t1, grid.steps + 1))
+        self._piece = self._spacing / (2 if run.convention == "nearest" and run.inputs else 1)
 
     def pace(self, step: float | None, is_given: bool, feedthrough: bool) -> Pace | None:
         """The whole steps to take on this grid, if any. `step` is the given or declared one."""
@@ -88,7 +91,7 @@ class Survey:
         found = [
             f"{name!r} is {shown(values)} and not {shown(declared[name])}"
             for name, values in others.items()
-            if not np.allclose(np.array(values), np.array(declared[name]), _SAME, atol=0)
+            if not np.allclose(np.array(values), np.array(declared[name]), _SAME, _SIX_DECIMALS)
         ]
         return bool(found) * (
             f"{description.label} does not start with the parameters that it declares: "
@@ -109,7 +112,7 @@ class Survey:
         if abs(reached - self._piece) > _SHIFT * self._piece and (step := self._reported_step()):
             return not accepted, step
         if self._description.fixed_step or not accepted:
-            for step in dict.fromkeys((self._piece, grid.dt)):
+            for step in dict.fromkeys((self._piece, self._spacing)):
                 if self._reaction_to_parts_of(step) == "refuses":
                     return True, step
         return False, None

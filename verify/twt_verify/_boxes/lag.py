@@ -20,11 +20,9 @@ from .timing import SWING
 
 _BEFORE, _AFTER = 2, 7  # ticks around the change
 _LEAD = {"start": 0.0, "end": 1.0}  # ticks by which a change acts before its sample; else a half
-_SMALLEST, _LARGEST = 0.05, 3.5  # lags in ticks; beyond these it is curvature, or feedthrough
+_SMALLEST, _LARGEST = 0.05, 1.5  # lags in ticks; beyond these it is curvature, or feedthrough
 _AGREE = 0.2  # of the lag, between two degrees of extrapolation
-_LINEAR = (
-    0.6  # of the response that its first slope explains, if the input acts on a first derivative
-)
+_MOST_INTEGRATIONS = 3  # between an input and an output that is to show its lag
 
 
 class Advanced(Boxes):
@@ -63,10 +61,17 @@ def _lag(probe: Probe, member: Boxes, ts: np.ndarray, channel: int) -> float:
     change = np.outer(ticks >= 0, SWING * probe.swing(base, channel))
     changed, unchanged = (member.run(0, ts, probe.x0, base + share * change)[0] for share in (1, 0))
     times = ticks[ticks > 0] + _LEAD.get(probe.member.convention, 0.5)
-    for response in (changed - unchanged)[ticks > 0].T:
-        rough, fine = (Polynomial.fit(times, response, degree) for degree in (3, 4))
-        if abs(fine.deriv()(0)) * times[-1] > _LINEAR * np.abs(response).max() > 0:
-            first, lag = (-each(0) / each.deriv()(0) for each in (rough, fine))
-            if _SMALLEST < lag < _LARGEST and abs(first - lag) < _AGREE * lag:
-                return float(lag)
-    return 0.0
+    lags = (_root(times, response) for response in (changed - unchanged)[ticks > 0].T)
+    return next((lag for lag in lags if _SMALLEST < lag < _LARGEST), 0.0)
+
+
+def _root(times: np.ndarray, response: np.ndarray) -> float:
+    """The `lag` of a response that begins as `(times − lag) ** power`, or NaN."""
+    with np.errstate(all="ignore"):
+        power = np.log(response[-1] / response[-3]) / np.log(times[-1] / times[-3])
+        if not 0.5 < power < _MOST_INTEGRATIONS + 0.5:
+            return np.nan
+        power = round(power)
+        lines = (Polynomial.fit(times, response, power + n).deriv(power - 1) for n in (2, 3))
+        rough, fine = (float(-line(0) / line.deriv()(0)) for line in lines)
+    return fine if abs(rough - fine) < _AGREE * fine else np.nan

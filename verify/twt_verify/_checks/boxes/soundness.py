@@ -64,7 +64,8 @@ def rollback(probe: Probe) -> Measurement:
 
 @for_each_module
 def precision(probe: Probe) -> Measurement:
-    noises, context = roughness(probe, _NEARBY), probe.context
+    # Alone, an unstable module may blow up under inputs that are slightly off.
+    noises, context = np.nan_to_num(roughness(probe, _NEARBY), posinf=0), probe.context
     try:
         stalled = solved(context).solution.result == twt.RESULTS.stalled
     except Exception:  # which `converges` reports

@@ -32,7 +32,7 @@ def step_size(probe: Probe) -> Measurement:
         for other in (coarse[:, :1], fine[:, ::2], fine[:, : steps + 1])
     )
     counts_samples = (by_time > _MOVED * size) & (by_index < CLEARLY * by_time)
-    apart = np.max(ratio(by_time, motion) * counts_samples)
+    apart = np.max(ratio(by_time, motion), where=counts_samples, initial=0)
     message = (
         "It moves as far in a step of half the length as in a whole one, so it ignores the spacing "
         "of `ts`."
