@@ -85,6 +85,19 @@ def slow(session: nox.Session) -> None:
     pytest(session, "tests", "verify", "-m", "slow")
 
 
+@nox.session
+def interop(session: nox.Session) -> None:
+    """Export FMUs with OpenModelica, and check them against closed forms, FMPy and libcosim."""
+    if not shutil.which("omc"):
+        session.error(
+            "OpenModelica's `omc` is not on the PATH. Install it with `micromamba create -n "
+            "openmodelica -c conda-forge omcompiler`, and then run `micromamba run -n openmodelica "
+            "nox -s interop`."
+        )
+    install(session, "interop")
+    session.run("pytest", "interop", *session.posargs)
+
+
 @nox.session(venv_backend="uv")
 def lowest(session: nox.Session) -> None:
     """Run the unit tests and the surrogates' with the oldest dependencies that are allowed."""

@@ -132,6 +132,19 @@ def test_a_switch_that_chatters_is_named():
         twt.solve(twt.connect({"relay": box}, {"relay.u": "relay.y"}), twt.Grid(1.0, 10))
 
 
+def test_a_subclass_keeps_a_step_of_its_own():
+    class Simulator(twt.BlackBox):
+        def __init__(self):
+            super().__init__(lambda ts, x0, us, p: (self.step(ts), None), "start", **PORTS)
+            self.discrete = True
+
+        def step(self, ts):
+            return ts[:, None] ** 2
+
+    solution = twt.solve(twt.connect({"s": Simulator()}, {"s.u": 0}), twt.Grid(2.0, 2))
+    assert solution["s.y"].tolist() == [0, 1, 4]
+
+
 def picky(run, accepts):
     def checked(ts, x0, us, params):
         if not accepts(ts, us):

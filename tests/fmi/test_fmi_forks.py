@@ -108,6 +108,15 @@ def test_a_later_solve_continues_by_a_replay(resumed):
     assert solution["a.y"] == pytest.approx(resumed[50:], abs=AGREEMENT)
 
 
+def test_a_serialised_state_continues_without_rollback(resumed):
+    path = mass(serialise=True)
+    states = twt.solve(two_masses(path), twt.Grid(0.1, 20)).x1
+    system = two_masses(path, resumable=False)
+    later = twt.System(system.dynamics, states, system.params, system.coupling)
+    solution = twt.solve(later, twt.Grid(0.5, 80, t0=0.1))
+    assert solution["a.y"] == pytest.approx(resumed[20:], abs=AGREEMENT)
+
+
 def test_what_an_instance_leaks_or_prints_stays_out_of_this_process(capfd, recorded):
     leak = 'pthread_key_t key; pthread_key_create(&key, 0); puts("Hello"); fflush(stdout);'
     fmu = FMU(build("y += h", rollback=False, initialise=leak + 'RECORD("%d %d", getpid(), key)'))

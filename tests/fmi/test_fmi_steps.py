@@ -132,6 +132,24 @@ def test_a_declared_step_does_not_delay_a_direct_output(steps):
     assert solution["m.y"] == pytest.approx(2 * np.sin(solution.ts))
 
 
+@pytest.mark.parametrize(
+    ("limit", "advice", "steps"), [("h < 0.09", "fewer", 5), ("h > 0.02", "more", 40)]
+)
+def test_the_advice_on_a_refused_step_fits_its_cause(limit, advice, steps):
+    path = build(f"if ({limit}) {{ m->reached = t; DISCARD_STEP(); }} y += h * u")
+    system = twt.connect({"m": FMU(path)}, {"m.u": 1.0})
+    with pytest.raises(twt.StepRejected, match=f"but takes one of .*, so use {advice} steps"):
+        twt.solve(system, twt.Grid(1.0, 20))
+    assert twt.solve(system, twt.Grid(1.0, steps))["m.y"][-1] == pytest.approx(1)
+
+
+def test_start_holds_the_outputs_between_declared_steps():
+    step = 'if (h != 0.25) FAIL("Wrong step."); y += h * u'
+    fmu = FMU(build(step, version=3, flags={"fixedInternalStepSize": 0.25}), convention="start")
+    solution = twt.solve(twt.connect({"m": fmu}, {"m.u": lambda t: 16 * t}), twt.Grid(1.0, 8))
+    assert solution["m.y"].tolist() == [0, 0, 0, 0, 1, 1, 3, 3, 6]
+
+
 @pytest.mark.parametrize("kind", ["rounds down", "rounds up by round-off"])
 @pytest.mark.parametrize("steps", [25, 100, 400])
 def test_the_convention_start_equals_fmpy(kind, steps):

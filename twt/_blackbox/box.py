@@ -54,8 +54,9 @@ class BlackBox(AbstractBox):
         [1.0, 1.5, 2.0, 2.5, 3.0]
     """
 
-    step: float | None = None
-    discrete: tuple[str, ...] = ()
+    # Private, since a subclass may have a `step` of its own that means something else.
+    _step: float | None = None
+    _discrete: tuple[str, ...] = ()
     _y0_is_given = False
     # As an FMU: its `run` takes any multiple of `step`, and its user cannot declare its switches.
     _is_exported = False
@@ -82,7 +83,18 @@ class BlackBox(AbstractBox):
         self.feedthrough, self.resumable = bool(feedthrough), bool(resumable)
         self.y0 = _typical_output(y0, len(self.outputs))
         self._y0_is_given = y0 is not None
-        self.step, self.discrete = check_positive(step, "step"), _discrete(discrete, self.outputs)
+        self._step = check_positive(step, "step")
+        self._discrete = _discrete_names(discrete, self.outputs)
+
+    @functools.cached_property
+    def step(self) -> float | None:
+        """The step that it was made with."""
+        return self._step
+
+    @functools.cached_property
+    def discrete(self) -> tuple[str, ...]:
+        """The discrete outputs that it was made with."""
+        return self._discrete
 
     def __repr__(self) -> str:
         ports = f"inputs={list(self.inputs)}, outputs={list(self.outputs)}"
@@ -95,9 +107,13 @@ class BlackBox(AbstractBox):
         """The range of each input that declares one."""
         return {}
 
+    def _held_outputs(self) -> tuple[str, ...]:
+        """Those that are not interpolated between its own steps."""
+        return self._discrete
+
     def _prepare(self, params: list[Any], grid: Grid) -> tuple[list[Any], float | None]:
         """What each module's runs on `grid` get as `params`, and the whole step that they take."""
-        return params, self.step
+        return params, self._step
 
     def _untrue_declarations(self, params: Any, grid: Grid) -> str:
         """What the module says of itself and does not do, with the remedy."""
@@ -110,7 +126,7 @@ class BlackBox(AbstractBox):
     def _with_step(self, step: float, coarser: int) -> "BlackBox":
         """A copy that takes whole steps, and gets new inputs after every `coarser` of them."""
         changed = copy.copy(self)
-        changed.step = coarser * step
+        changed._step = coarser * step
         if coarser > 1:
             changed.run = functools.partial(_in_parts, self.run, self.convention, coarser)
         return changed
@@ -127,7 +143,7 @@ def _in_parts(
     return np.asarray(ys)[::parts], x1
 
 
-def _discrete(names: Any, outputs: tuple[str, ...]) -> tuple[str, ...]:
+def _discrete_names(names: Any, outputs: tuple[str, ...]) -> tuple[str, ...]:
     if isinstance(names, str) or not hasattr(names, "__iter__"):
         raise ValueError(
             f"`discrete` must be a list of outputs' names, such as [{outputs[0]!r}], got "

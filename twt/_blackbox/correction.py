@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._solution import Solution
+from .errors import StartAgain
 from .jobs import Job, Runner
 from .march import March
 from .members import Answer, Boxes, Member
@@ -118,7 +119,10 @@ class Correction:
                 Job(member=members[key], module=n, ts=ts, x0=x0, us=us[key][n, self.place(ts)])
                 for (key, n), x0 in states.items()
             ]
-            answers = self._run(jobs, f"its run from t = {ts[0]:g} to {ts[-1]:g}")
+            try:
+                answers = self._run(jobs, f"its run from t = {ts[0]:g} to {ts[-1]:g}")
+            except StartAgain:
+                return self.run_real(us, modules)
             for module, (ys, x1) in zip(parts, answers, strict=True):
                 parts[module].append(ys)
                 states[module] = x1

@@ -1,9 +1,9 @@
 """Outputs that are constant between jumps. The solver never sees them, so it cannot blend them.
 
 A module that reads ahead within a step would act on a jump too early, and a switch that acts on its
-own cause may leave no fixed point. So such a module gets the value at the window's start throughout,
-and the window ends at the first jump. Where a window cannot end there, it gets the jump a sample
-late instead.
+own cause may leave no fixed point. So such a module gets the value at the window's start
+throughout, and the window ends at the first jump. Where a window cannot end there, it gets the jump
+a sample late instead.
 """
 
 from collections.abc import Mapping

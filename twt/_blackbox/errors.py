@@ -8,12 +8,18 @@ class StepRejected(RuntimeError):
     or a shorter window. The error reaches the caller of `twt.solve` only if that does not help. An
     FMU raises it for a discard, an error or an early end.
 
+    Args:
+        message: What is wrong with the inputs.
+
     Examples:
         >>> def run(ts, x0, us, params):
         ...     if (us < 0).any():
         ...         raise twt.StepRejected("The pressure is negative.")
         ...     return np.sqrt(us), None
     """
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message)
 
 
 class Unreliable(RuntimeError):

@@ -96,20 +96,25 @@ class Boxes(Member):
         self.convention, self.feedthrough = box.convention, box.feedthrough
         self.order = min(box.order or 4, CONVENTION_ORDERS[box.convention])
         self.restart, self.held = box._restart(), frozenset(box._discrete_inputs())
-        self.resumable, self.discrete = self.restart != "replay", box.discrete
+        self.resumable, self.discrete = self.restart != "replay", box._discrete
+        self.declared_step = box._step  # which an FMU may ignore
         self.bounds, self.is_exported = box._bounds(), box._is_exported
         self.fed_discretely = np.zeros(len(self.inputs), bool)  # so never to be interpolated
-        if box.step is not None and whole_steps(box.step, grid.dt) != 1:
+        if box._step is not None and whole_steps(box._step, grid.dt) != 1:
             self.order = min(self.order, 2)  # its samples are interpolated linearly
+        self._check_fit(None if self.is_exported else box._step)
 
     @functools.cached_property
     def _prepared(self) -> tuple[list[Any], float | None]:
         """On first use, since an FMU is run for it."""
         params, step = self.box._prepare(self.params, self.grid)
+        self._check_fit(step)
+        return params, step
+
+    def _check_fit(self, step: float | None) -> None:
         if step is not None and not fits(self.grid, step):
             who = "The module" if self.key == SINGLE_TYPE else f"Module {self.key!r}"
             raise ValueError(f"{who} {misfit(self.grid, step)}")
-        return params, step
 
     @property
     def step(self) -> float | None:
@@ -171,7 +176,7 @@ class Boxes(Member):
             )
         ys = ys[::parts].astype(float, copy=False)
         if samples > 1:
-            ys = subdivided(ys, samples, np.isin(self.outputs, self.discrete))
+            ys = subdivided(ys, samples, np.isin(self.outputs, self.box._held_outputs()))
         return ys, _copied(returned[1]) if self.resumable else None
 
     def run(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Answer:

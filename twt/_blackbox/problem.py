@@ -168,7 +168,7 @@ class HostProblem:
 
 
 def _first_outputs(members: dict[str, Member], coupling: HostCoupling) -> dict[str, np.ndarray]:
-    """Each type's `y0`. Where that is only a default of zero, the start of an input that it feeds."""
+    """Each type's `y0`. In place of a default of zero, the start of an input that it feeds."""
     y0 = {key: member.y0.copy() for key, member in members.items()}
     boxes = {key: each for key, each in members.items() if isinstance(each, Boxes)}
     starts = {key: each.box._start_values(each.params[0]) for key, each in boxes.items()}

@@ -53,7 +53,7 @@ def misfit(grid: Grid, step: float) -> str:
 
 
 def subdivided(values: _Samples, parts: int, held: Bool[np.ndarray, " ports"] | bool) -> _Samples:
-    """`values` at `parts` times the rate. Ports are interpolated linearly, unless they are `held`."""
+    """`values` at `parts` times the rate. Ports that are not `held` are interpolated linearly."""
     before = values[:-1, None]
     shares = (np.arange(parts) / parts)[:, None]
     between = np.where(held | (shares == 0), before, before + shares * (values[1:, None] - before))

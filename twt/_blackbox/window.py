@@ -24,7 +24,7 @@ _SHORT = 16  # steps; in a window up to this length, iterates have no time to ex
 _BEFORE_SHORTENING = Patience(sweeps=8, factor=0.5, retreats=0)
 _BEFORE_FAILING = Patience(sweeps=25, factor=0.99, retreats=8)
 # Each round settles the discrete outputs at one more sample at least.
-_ROUNDS_IF_LONG, _SPARE_ROUNDS = 4, 25
+_ROUNDS_IF_LONG = 4
 _MOST_MODELS = 4  # window lengths whose secants are kept
 _LARGE = 2000  # unknowns: with more, a model took longer than a surrogate's sweeps, and saved none
 
@@ -93,7 +93,8 @@ class WindowSolver:
         # Both the guess and the secants come from the past, which misleads after a sudden change.
         may_hold, uses_model = not can_shorten and record.windows > 0, True
         better_guesses, unsettled = len(problem.members) * (not can_shorten), None
-        for _ in range(_ROUNDS_IF_LONG if is_long else steps + _SPARE_ROUNDS):
+        spare_rounds = _BEFORE_SHORTENING.sweeps + problem.solver.max_steps * (not can_shorten)
+        for _ in range(_ROUNDS_IF_LONG if is_long else steps + spare_rounds):
             iteration, attempt = attempt_from(
                 guess, self._model(steps, guess) if uses_model else None
             )
@@ -101,6 +102,7 @@ class WindowSolver:
                 guess, unsettled = attempt.best, sweep.update_discrete_values()
                 if not unsettled and (sweep.is_cut_short() or not sweep.release_ranges()):
                     return Outcome(attempt.residuals, attempt.best)
+                record.iterations += 1
                 continue
             self._models.pop(steps, None)
             if may_hold:
@@ -122,9 +124,8 @@ class WindowSolver:
         That happens in single steps, and two in a row are some other failure.
         """
         problem, window = self._problem, self._record.windows
-        cycles = attempt.result is RESULTS.max_steps_reached and (
-            len(attempt.residuals) <= problem.solver.max_steps
-        )
+        has_steps_left = len(attempt.residuals) <= problem.solver.max_steps
+        cycles = attempt.result is RESULTS.max_steps_reached and has_steps_left
         if not cycles or problem.window_is_fixed or window <= self._last_explicit + 1:
             return False
         looped = {key: problem.members[key] for key in problem.coupling.stages.iterated}

@@ -50,8 +50,9 @@ def find_library(label: str, path: Path, files: list[str], version: int, identif
         # Other libraries may be dependencies, but one that is named after the archive is the model.
         model = next((each for each in here if each.stem == path.stem), None)
         misnamed = (
-            f"{label} has a misnamed library: its modelIdentifier asks for {identifier}{extension}, "
-            f"but {here[0].parent} holds {', '.join(each.name for each in here)}."
+            f"{label} has a misnamed library: its modelIdentifier asks for "
+            f"{identifier}{extension}, but {here[0].parent} holds "
+            f"{', '.join(each.name for each in here)}."
         )
         if model is None:
             raise ValueError(f"{misnamed} Rename the model's library in the archive.")

@@ -19,6 +19,7 @@ from ._native import Binary
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _SECONDS = Unit("s", (0, 0, 1, 0, 0, 0, 0, 0), factor=1.0, offset=0.0)
 _TROUBLE = re.compile("warning|discard|error|fatal", re.I)  # other categories may log every call
+_BOOLEANS: Any = {"true": 1, "false": 0}
 _XML = "modelDescription.xml"
 _CACHED_FILES = 32  # so that an executor's worker parses each file once
 _serial = itertools.count(1)  # of the instances
@@ -208,7 +209,7 @@ def _positive(number: float | None) -> float | None:
 
 
 def _number(text: Any) -> float | None:
-    return None if text is None else float({"true": "1", "false": "0"}.get(text, text))
+    return None if text is None else float(_BOOLEANS.get(text, text))
 
 
 def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, Any]) -> Variable:

@@ -19,6 +19,7 @@ class Experiment(NamedTuple):
     rolls_back: bool
     trails: bool  # whether a run without rollback returns its inputs so far as a state
     forks: bool
+    advice: str = ""  # on the length of its steps, for when one fails
 
 
 class Prepared(dict[str, Any]):

@@ -33,7 +33,9 @@ def explain(
     """For a run from `start` to `end`."""
     kind, sentences = failure.kind, [_REMEDIES[failure.kind]]
     if kind in ("step", "discard") and experiment.pace is None:
-        if kind == "discard":
+        if experiment.advice:
+            sentences = [experiment.advice]
+        elif kind == "discard":
             sentences.append("If the step is too long for it, use more steps.")
         sentences.append("If it takes steps of one length only, pass that as `step`.")
     own_stop = description.experiment.stop

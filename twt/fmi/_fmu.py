@@ -185,12 +185,11 @@ class FMU(BlackBox):
 
     def _prepare(self, params: list[Any], grid: Grid) -> tuple[list[Any], float | None]:
         description, restart = self._description, self._restart()
-        is_given = self._run.step is not None or self.step != description.internal_step
         with self._session():
             survey = self._survey(params[0], grid)
             if untrue := survey.untrue_defaults():
                 warnings.warn(untrue, stacklevel=2)
-            pace = survey.pace(self.step, is_given, self.feedthrough)
+            pace = survey.pace(self._step, self._run.step is not None, self.feedthrough)
             # A serialised state may hold the stop time, which a later solve could then not pass.
             open_ended = restart == "resume" and description.serialises
             stops = not open_ended or survey.needs_stop_time(pace)
@@ -200,8 +199,13 @@ class FMU(BlackBox):
             rolls_back=restart == "resume",
             trails=restart != "replay",
             forks=restart == "fork",
+            advice=survey.advice,
         )
         return [Prepared(each, experiment) for each in params], pace and pace.step * self._per_hold
+
+    def _held_outputs(self) -> tuple[str, ...]:
+        as_other_masters = self.convention == "start" and self._run.step is None
+        return self.outputs if as_other_masters else self._discrete
 
     def _untrue_declarations(self, params: Any, grid: Grid) -> str:
         return self._survey(params, grid).untrue_defaults()
@@ -221,7 +225,7 @@ class FMU(BlackBox):
 
     def _with_step(self, step: float, coarser: int) -> "FMU":
         changed = copy.copy(self)
-        changed.step, changed._per_hold = step, coarser
+        changed._step, changed._per_hold = step, coarser
         changed._run = dataclasses.replace(self._run, step=step)
         changed.run = changed._run if self.run is self._run else self.run
         return changed

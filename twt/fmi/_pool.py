@@ -105,13 +105,15 @@ class Lease:
         save: bool = False,
         **remote: Any,
     ) -> Outcome:
+        """`plan` may name a state of its own, as bytes."""
         host = self.host
         with host.lock, host.between_steps():
             if not (host.instance.usable if state is None or origin else host.instance.restorable):
                 raise Failure("stopped", "its run was stopped before it began", [])
             garbage = [host.garbage.popleft() for _ in range(len(host.garbage))]
-            arguments = plan | {"steps": plan["steps"].tolist(), "garbage": garbage} | remote
-            return host.instance.run(origin=origin, state=state, save=save, **arguments)
+            where: dict[str, Any] = {"origin": origin, "state": state, "garbage": garbage}
+            arguments = where | plan | {"steps": plan["steps"].tolist(), "save": save} | remote
+            return host.instance.run(**arguments)
 
     def keep(self, key: int) -> Saved:
         self.host.saved.add(saved := Saved(self, key))

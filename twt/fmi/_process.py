@@ -115,7 +115,7 @@ class RemoteInstance:
         return self._restorable and self.worker.alive
 
     def run(self, *, fork: bool = False, seconds: float | None = None, **arguments: Any) -> Any:
-        """With `fork`, the run happens in a copy of the process, and leaves the instance as it is."""
+        """With `fork`, a copy of the process runs, and the instance stays as it is."""
         if self._load is not None:
             load, self._load = self._load, None
             self._request("load", load, _LOAD_SECONDS)

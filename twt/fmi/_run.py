@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class Run:
     def probe(
         self, origin: Origin, settings: Settings, steps: np.ndarray, us: np.ndarray, read: Settings
     ) -> tuple[np.ndarray, Outcome]:
-        """In a new instance, a call of doStep for each time and size in `steps`, with a row of `us`."""
+        """In a new instance, one doStep for each time and size in `steps` and row of `us`."""
         inputs = [group.encode(us, settings) for group in self.inputs if len(us)]
         calls = self._with_reads({"once": [], "pieces": [(inputs, 1)], "steps": steps}, read)
         try:
@@ -112,19 +112,21 @@ class Run:
                 found["once"][:0] = encode_settings(self.description, new)
             return self._with_reads(found, checked)
 
-        before: Any = x0 and x0.saved
-        if isinstance(before, Saved) or (before is None and experiment.rolls_back):
-            outcome, saved = self._with_rollback(origin, before, calls(len(ts)))
+        before = x0.saved if x0 else None
+        trail, start = (before, None) if isinstance(before, Trail) else (None, before)
+        if experiment.rolls_back and trail is None:
+            outcome, saved = self._with_rollback(origin, start, calls(len(ts)))
         else:
-            outcome, saved = follow(self.pool, origin, before, calls(len(ts)), experiment.forks)
+            first = calls(len(ts)) | ({"state": self._serialised(start)} if start else {})
+            outcome, saved = follow(self.pool, origin, trail, first, experiment.forks)
             saved = saved if experiment.trails else None
         check_taken(self.description, checked, outcome["read_back"])
         ys = self._decode(outcome, len(ts))
         if x0 is not None:
             ys[0] = x0.outputs
         vetted = bool(x0 and x0.vetted)
-        if isinstance(saved, Saved) and not vetted and (before is None or before.data is not None):
-            vetted = self._vet(ys, calls, origin, before and before.data)
+        if isinstance(saved, Saved) and not vetted and (start is None or start.data is not None):
+            vetted = self._vet(ys, calls, origin, start and start.data)
         return ys, saved and Snapshot(
             label=self.description.label,
             model=(self.description.token, self.output_names),
@@ -155,11 +157,11 @@ class Run:
 
     def _with_rollback(
         self, origin: Origin, before: Saved | None, calls: Plan
-    ) -> tuple[Outcome, Saved | Trail | None]:
-        def on(lease: Lease, **where: Any) -> tuple[Outcome, Saved | None]:
+    ) -> tuple[Outcome, Saved]:
+        def on(lease: Lease, **where: Any) -> tuple[Outcome, Saved]:
             with lease.host.lock:
-                outcome = lease.run(calls, save=self.resumable, **where)
-                return outcome, None if outcome["state"] is None else lease.keep(outcome["state"])
+                outcome = lease.run(calls, save=True, **where)
+                return outcome, lease.keep(cast(int, outcome["state"]))
 
         if before is not None and (lease := before.lease) is not None:
             with lease.host.lock, lease.host.between_steps():
@@ -167,13 +169,18 @@ class Run:
                 instance = lease.host.instance
                 if instance.usable or (instance.restorable and before.data is None):
                     return on(lease, state=before.key)
-        if before is not None and before.data is None:
+        return on(self.pool.lease(), origin=origin, state=before and self._serialised(before))
+
+    def _serialised(self, saved: Saved) -> bytes:
+        if saved.lease is not None:
+            saved.lease.host.serialise(saved)
+        if saved.data is None:
             raise ValueError(
                 f"{self.description.label} cannot continue from this `x0`: its state was lost when "
                 "its solve ended or its instance failed, since it had not been serialised. Start "
                 "from `x0=None`, with a grid that covers the whole time."
             )
-        return on(self.pool.lease(), origin=origin, state=before and before.data)
+        return saved.data
 
     def _vet(
         self, ys: np.ndarray, calls: Callable[[int], Plan], origin: Origin, state: Any
@@ -223,8 +230,8 @@ class Run:
             )
         if pace and not whole_steps(step, pace.step * pace.per_hold):
             raise ValueError(
-                f"{self.description.label} takes only whole steps of {pace.step:.12g}, but is asked "
-                f"for one of {step:.12g}. Use times that are a multiple of that apart."
+                f"{self.description.label} takes only whole steps of {pace.step:.12g}, but is "
+                f"asked for one of {step:.12g}. Use times that are a multiple of that apart."
             )
         return None if pace else step
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._blackbox.ticks import fits, misfit, whole_steps
 from .._grid import Grid
 from ._experiment import Pace
-from ._native import TIME_RTOL, Failure
+from ._native import TIME_RTOL, Failure, Origin, Outcome
 from ._plan import spacing
 from ._run import Run
 from ._variables import Settings, declared_defaults, differences, shown
@@ -18,7 +18,7 @@ _ROUND_OFF = 1e-12  # of a step: below the allowance of an FMU that makes one fo
 _SHIFT = 1e-4  # of a step: above the round-off of an FMU's clock after ten million steps
 _SAME = 1e-3  # of an output's movement
 _SIX_DECIMALS = 5e-7  # to which C's "%f" rounds
-_MOST_HALVINGS, _MOST_NAMES = 20, 6
+_MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_NAMES = 20, 8, 6
 _NEGLIGIBLE = 1e-3  # of the grid's step: rounding to so short a step is not worth a warning
 
 _Outputs = np.ndarray | None  # None if the FMU failed
@@ -29,7 +29,8 @@ class Survey:
 
     def __init__(self, run: Run, grid: Grid, settings: Settings, inputs: np.ndarray) -> None:
         self._run, self._grid, self._settings, self._inputs = run, grid, settings, inputs
-        self._description = run.description
+        self._description, self._has_hung = run.description, False
+        self.advice = ""  # for a failed step, once `pace` has found which ones the FMU takes
         self._spacing = spacing(np.linspace(grid.t0, grid.t1, grid.steps + 1))
         self._piece = self._spacing / (2 if run.convention == "nearest" and run.inputs else 1)
 
@@ -47,8 +48,9 @@ class Survey:
             return Pace(step)
         # This FMU rounds other steps itself, so it can also be given the grid's own.
         fixed, ticks = self._description.fixed_step, whole_steps(grid.dt, step)
+        # "start" is the scheme of other masters, and gives their results, round-off included.
         as_others_do = self._run.convention == "start" and not fixed
-        if as_others_do and (not ticks or self._description.internal_step is None):
+        if as_others_do and self._description.internal_step is None:
             return None
         if not fixed and ticks < 1 + feedthrough and self._moves_between_ticks(step):
             return None
@@ -77,13 +79,13 @@ class Survey:
         return given is not None and (without is None or bool(_moves(given)[-1]))
 
     def untrue_defaults(self) -> str:
-        """Sentences on the parameters that do not start at their declared values, if there are any."""
+        """What to say if parameters do not start at their declared values."""
         description, grid, settings = self._description, self._grid, self._settings
         if not (declared := declared_defaults(description, settings)):
             return ""
         origin = self._run.origin(grid.t0, grid.t1, self._inputs[0], settings)
         try:
-            _, outcome = self._run.probe(origin, settings, np.empty((0, 2)), np.empty(0), declared)
+            _, outcome = self._probe(origin, np.empty((0, 2)), np.empty(0), declared)
         except Failure:
             return ""
         others = differences(description, declared, outcome["read_back"])
@@ -115,10 +117,21 @@ class Survey:
             for step in dict.fromkeys((self._piece, self._spacing)):
                 if self._reaction_to_parts_of(step) == "refuses":
                     return True, step
+        if not accepted:
+            self.advice = self._steps_that_it_takes()
         return False, None
 
+    def _steps_that_it_takes(self) -> str:
+        for factor in (2.0 ** (sign * n) for n in range(1, _MOST_DOUBLINGS) for sign in (-1, 1)):
+            if self._reach(size := factor * self._piece)[0]:
+                return (
+                    f"It refuses a step of {self._piece:.6g} but takes one of {size:.6g}, so use "
+                    f"{'fewer' if factor > 1 else 'more'} steps."
+                )
+        return ""
+
     def _reaction_to_parts_of(self, step: float) -> str:
-        """ "refuses", "counts calls" or "rounds", or nothing if it takes them as it should."""
+        """It "refuses" them, "counts calls" or "rounds". Nothing, if it takes them rightly."""
         for us in self._trials():
             if (whole := self._steps(step, _TICKS, us)) is None:
                 continue
@@ -207,8 +220,19 @@ class Survey:
         origin = self._run.origin(start, end, self._inputs[0], self._settings)
         held = np.broadcast_to(us, (len(times), self._inputs.shape[1]))
         steps = np.stack([times, np.full_like(times, size)], 1)
-        ys, outcome = self._run.probe(origin, self._settings, steps, held, {})
+        ys, outcome = self._probe(origin, steps, held, {})
         return ys, outcome["reached"]
+
+    def _probe(
+        self, origin: Origin, steps: np.ndarray, us: np.ndarray, read: Settings
+    ) -> tuple[np.ndarray, Outcome]:
+        if self._has_hung:  # the solve will say so, and one wait is enough
+            raise Failure("timeout", "it did not finish an earlier probe", [])
+        try:
+            return self._run.probe(origin, self._settings, steps, us, read)
+        except Failure as failure:
+            self._has_hung = failure.kind == "timeout"
+            raise
 
 
 def _moves(ys: np.ndarray) -> np.ndarray:

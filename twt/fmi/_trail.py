@@ -22,6 +22,7 @@ _MOST_KEPT = 100  # instances; each takes four of the 1,024 files that a process
 _PATIENCE, _GRACE_SECONDS = 10, 5.0  # beside a replay's time, for a first fork that may hang
 
 _kept: weakref.WeakSet[Lease] = weakref.WeakSet()
+_counting = threading.Lock()
 
 
 class _Keeper:
@@ -128,9 +129,10 @@ def _catch_up(pool: Pool, origin: Origin, trail: Trail) -> Lease:
     if lease and at and lease.host.instance.usable and keeper.origin == origin:
         missing = trail.since(at)
     if lease is None or missing is None:
-        if sum(each.host.instance.usable for each in _kept) >= _MOST_KEPT:
-            raise _no_forks(pool, f"{_MOST_KEPT} instances are already kept for that")
-        _kept.add(lease := pool.lease(apart=True))
+        with _counting:
+            if sum(each.host.instance.usable for each in _kept) >= _MOST_KEPT:
+                raise _no_forks(pool, f"{_MOST_KEPT} instances are already kept for that")
+            _kept.add(lease := pool.lease(apart=True))
         missing, start = trail.since(None) or [], origin
     for past in missing:
         try:

@@ -1,4 +1,4 @@
-"""Cases in which a module's own step or declarations are at fault, each with its cause and check."""
+"""Cases in which a module's own step or its declarations are at fault."""
 
 import c_fmus
 import numpy as np

@@ -15,7 +15,6 @@ from .solves import typical_inputs
 
 # Samples in a step of the grid, and steps: these see any step from 1/32 of the grid's upwards.
 _SCALES = (64, 8), (4, 64), (1, None)
-_FEWEST_MOVES = 4
 _REGULAR = 0.9  # the share of the gaps between moves that must be equal
 _QUANTUM = 1e-6  # of an output's size: smaller moves may be those of single precision
 _WEAKER = 0.6  # a second input, under which a quantiser's moves come at other times
@@ -31,7 +30,7 @@ def own_steps(context: CheckContext) -> dict[str, float]:
 
 
 def is_sampled(context: CheckContext, key: str) -> bool:
-    """Whether all outputs are discrete. The step is then part of the model, and no approximation."""
+    """Whether all outputs are discrete, so that the step is the model's and no approximation."""
     member = context.host.members[key]
     return len(member.discrete) == len(member.outputs)
 
@@ -54,7 +53,7 @@ def hidden_step(context: CheckContext, key: str) -> float | None:
             if found := _period(context, key, first + change, finer):
                 again = _period(context, key, first + _WEAKER * change, finer)
                 if again and abs(again[0] - found[0]) <= again[1] + found[1]:
-                    return _simplest(*found, context.grid.dt, member.box.step)
+                    return _simplest(*found, context.grid.dt, member.declared_step)
     return None
 
 
@@ -71,12 +70,14 @@ def _period(
     ys = ys[1:, ~np.isin(member.outputs, member.discrete)]
     jumps = np.abs(np.diff(ys, axis=0))
     moves = np.flatnonzero(jumps.any(1))
-    if len(moves) < _FEWEST_MOVES or not (jumps > _QUANTUM * np.abs(ys).max(0)).any():
+    if len(moves) < 2 or not (jumps > _QUANTUM * np.abs(ys).max(0)).any():
         return None
     gaps = np.diff(moves)
     regular = gaps[(gaps > 1) & (np.abs(gaps - np.median(gaps)) <= 1)]
     is_a_switch = len(np.unique(ys, axis=0)) <= len(moves) / 2 + 1
-    if len(regular) < _REGULAR * len(gaps) or is_a_switch:
+    # Two or three moves are too few to be regular, unless they also fit the grid's start.
+    by_chance = len(moves) < 4 and abs(moves[0] + 2 - gaps[0]) > 1
+    if len(regular) < _REGULAR * len(gaps) or is_a_switch or by_chance:
         return None
     return spacing * regular.mean(), spacing * (1 + len(gaps) - len(regular)) / len(regular)
 

@@ -83,8 +83,8 @@ def discrete_outputs(probe: Probe) -> Measurement:
     if not (names := [member.outputs[n] for n in np.flatnonzero(found)]):
         return Measurement(0, 0)
     message = (
-        f"Its output {names[0]!r} is constant between jumps, but is not declared so, and the solver "
-        f"may blend its values. Pass discrete={[*member.discrete, *names]}."
+        f"Its output {names[0]!r} is constant between jumps, but is not declared so, and the "
+        f"solver may blend its values. Pass discrete={[*member.discrete, *names]}."
     )
     feeding = sum(bool(coupling.readers(probe.key, int(n))) for n in np.flatnonzero(found))
     return Measurement(feeding, 0, message, note=message)

@@ -1,0 +1,45 @@
+model Mass "One of two masses between three springs"
+  parameter Real first = 0 "Initial position";
+  parameter Real own = 20, other = 16 "Stiffness, in units of pi squared";
+  input Real u(start = 0) "Position of the other mass";
+  output Real y(start = first, fixed = true);
+  Real v(start = 0, fixed = true);
+equation
+  der(y) = v;
+  der(v) = acos(-1)^2 * (other * u - own * y);
+end Mass;
+
+model Lag
+  parameter Real first = 1.2, rate = 1;
+  input Real u(start = 1, min = 0);
+  output Real y(start = first, fixed = true);
+equation
+  assert(u >= 0, "The input is negative.");
+  der(y) = rate * (u - y);
+end Lag;
+
+model Thermostat "The one in benchmarks/switching.py"
+  parameter Real low = 1, high = 1.5;
+  input Real u(start = 1.2);
+  output Boolean on(start = true, fixed = true);
+equation
+  when u > high then
+    on = false;
+  elsewhen u < low then
+    on = true;
+  end when;
+end Thermostat;
+
+model Burner "Its thermostat bends a continuous output"
+  parameter Real low = 1, high = 1.5, lag = 0.3;
+  input Real u(start = 1.2);
+  output Real y(start = 0.3, fixed = true);
+  Boolean on(start = true, fixed = true);
+equation
+  when u > high then
+    on = false;
+  elsewhen u < low then
+    on = true;
+  end when;
+  lag * der(y) + y = if on then 2.7 else 0.3;
+end Burner;
