@@ -81,7 +81,7 @@ def test_the_step_that_the_message_gives_leads_to_a_pass(steps):
 
 def test_an_undeclared_step_that_the_horizon_holds_only_twice():
     path = c_fmus.build(
-        "for (; (n + 1) * 0.4 <= t + h + 1e-9; n++) y += 0.4 * u", hidden={"n": 0.0}
+        "for (; (k + 1) * 0.4 <= t + h + 1e-9; k++) y += 0.4 * u", hidden={"k": 0.0}
     )
     system = twt.connect({"m": twt.fmi.FMU(path)}, {"m.u": np.exp})
     assert "Pass step=0.4," in repr(verify(Case(system, twt.Grid(1.0, 100))))

@@ -80,7 +80,7 @@ class DiscreteOutputs:
     def first_jump(self, ys: Blocks) -> int | None:
         """The sample at which the window must end."""
         jumps = [(ys[n][r] != ys[n][r, :1]).any((0, 2)) for n, r in self._frozen.items()]
-        found = np.flatnonzero(np.any(jumps, 0)) if jumps else ()
+        found = np.flatnonzero(np.any(jumps, 0)) if jumps else []
         return int(found[0]) if len(found) else None
 
     def unsettled(self, given: Blocks, returned: Blocks, rtol: float) -> str | None:
