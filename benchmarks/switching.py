@@ -41,13 +41,14 @@ def thermostat(
     *,
     wrap: Callable[[_Run], _Run] = lambda run: run,
     resumable: bool = True,
+    step: float | None = None,
     discrete: tuple[str, ...] = ("heat",),
 ) -> twt.System:
-    """`wrap`, `convention` and `resumable` apply to the plant."""
+    """All but `discrete` apply to the plant."""
     ports = {"inputs": ["u"], "outputs": ["y"], "resumable": resumable, "y0": _START}
     switch = {"inputs": ["y"], "outputs": ["heat"], "feedthrough": True, "discrete": discrete}
     modules = {
-        "plant": twt.BlackBox(wrap(lag(convention)), convention, **ports),
+        "plant": twt.BlackBox(wrap(lag(convention)), convention, **ports, step=step),
         "switch": twt.BlackBox(_switch, "end", **switch),
     }
     wires = {"plant.u": "switch.heat", "switch.y": "plant.y"}
@@ -66,12 +67,14 @@ def _control(ts: np.ndarray, x0: None, us: np.ndarray, params: None) -> Any:
     return _GAIN * (_TARGET - us), None
 
 
-def sampled_loop(period: float) -> tuple[twt.System, Callable[[np.ndarray], np.ndarray]]:
+def sampled_loop(
+    period: float, plant_step: float | None = None
+) -> tuple[twt.System, Callable[[np.ndarray], np.ndarray]]:
     """A proportional controller that holds its output for `period`, and the plant's output."""
     ports = {"inputs": ["u"], "outputs": ["y"]}
     declared = {"feedthrough": True, "step": period, "discrete": ["y"]}
     modules = {
-        "plant": twt.BlackBox(lag("linear"), "linear", **ports),
+        "plant": twt.BlackBox(lag("linear"), "linear", **ports, step=plant_step),
         "control": twt.BlackBox(_control, "start", **ports, **declared),
     }
     wires = {"plant.u": "control.y", "control.u": "plant.y"}

@@ -9,7 +9,7 @@ import pytest
 from c_fmus import error_of_masses, mass, two_masses
 
 import twt
-from benchmarks.switching import sampled_loop, thermostat, thermostat_exactly
+from benchmarks.switching import lag, sampled_loop, thermostat, thermostat_exactly
 from faults import root
 from faults.declarations import DECLARATION_FAULTS, masses, stale_mass, ticking_mass
 from twt_verify import Case, verify
@@ -128,6 +128,50 @@ def test_a_grid_too_short_for_coarser_exchanges_is_inconclusive():
 def test_a_sampled_controllers_step_is_part_of_the_model(steps):
     report = verify(Case(sampled_loop(0.25)[0], twt.Grid(3.0, steps), tolerance=1e-3))
     assert report.passed, report
+
+
+@pytest.mark.parametrize(("plant_step", "steps"), [(0.25, 12), (0.05, 12), (0.05, 60), (0.05, 240)])
+def test_a_sampled_controller_on_a_plant_with_whole_steps(plant_step, steps):
+    (system, exactly), grid = sampled_loop(0.25, plant_step), twt.Grid(3.0, steps)
+    solution = twt.solve(system, grid)
+    assert solution["plant.y"] == pytest.approx(exactly(solution.ts), abs=1e-3)
+    report = verify(Case(system, grid, tolerance=0.02))
+    assert report.passed, report
+
+
+@pytest.mark.parametrize("steps", range(20, 60, 2))
+def test_switches_that_coarser_exchanges_place_alike_are_no_evidence(steps):
+    system, grid = thermostat(step=0.6 / steps), twt.Grid(0.6, steps)
+    assert not verify(Case(system, grid, tolerance=0.002)).passed
+
+
+def _driven_lag(source, **declared):
+    plant = twt.BlackBox(lag("linear"), "linear", inputs=["u"], outputs=["y"], **declared)
+    if not isinstance(source, twt.BlackBox):
+        return twt.connect({"plant": plant}, {"plant.u": source}, {"plant": 0.0})
+    return twt.connect({"plant": plant, "pwm": source}, {"plant.u": "pwm.y"}, {"plant": 0.0})
+
+
+@pytest.mark.parametrize("steps", [10, 40])
+def test_a_fast_output_that_every_grid_aliases_does_not_pass(steps):
+    def pulses(ts, x0, us, params):
+        return 1.0 * (np.round(ts / 0.01) % 4 == 0)[:, None], None
+
+    pwm = twt.BlackBox(pulses, "start", inputs=0, outputs=["y"], step=0.01, discrete=["y"])
+    report = verify(Case(_driven_lag(pwm), twt.Grid(1.6, steps)))
+    assert not report.passed and "'y' of module 'pwm' lies between the samples" in repr(report)
+    grid = advised_grid(report)
+    mean = -np.expm1(-1.6) / 4
+    assert twt.solve(_driven_lag(pwm), grid)["plant.y"][-1] == pytest.approx(mean, rel=0.03)
+    assert verify(Case(_driven_lag(pwm), grid)).passed
+
+
+@pytest.mark.parametrize(
+    "source", [lambda t: np.cos(20 * np.pi * t), lambda t: t / 9 + 5.0 * (1.02 < t < 1.08)]
+)
+def test_an_input_that_a_slow_module_misses_does_not_pass(source):
+    report = verify(Case(_driven_lag(source, step=0.1), twt.Grid(2.0, 200)))
+    assert not report.passed and "'plant' sees its input 'u' only at its own" in repr(report)
 
 
 def test_the_advised_steps_place_a_thermostats_switches():

@@ -89,6 +89,25 @@ def test_a_thermostat_switches_near_its_closed_form(convention, resumable):
     assert len(found) >= len(expected) - 1 > 3
 
 
+@pytest.mark.parametrize("resumable", [True, False])
+def test_a_thermostat_on_a_plant_with_a_longer_step(resumable):
+    for steps in range(40, 50):
+        step = 1 / steps
+        system = thermostat(step=step, resumable=resumable)
+        ys = twt.solve(system, twt.Grid(3.0, 9 * steps))["plant.y"]
+        # The plant sees a switch up to two of its steps late, and moves at up to 1.2 meanwhile.
+        assert 1 - 2.4 * step < ys.min() < 1 and 1.5 < ys.max() < 1.5 + 2.4 * step
+
+
+def test_the_advised_grid_fits_every_step():
+    a, b = (twt.BlackBox(lag, "linear", **PORTS, step=step) for step in (0.02, 0.03))
+    system = twt.connect({"a": a, "b": b}, {"a.u": "b.y", "b.u": "a.y"}, {"a": 1.0, "b": 0.0})
+    with pytest.raises(ValueError, match=r"Use twt\.Grid\(1\.02, 102\)"):
+        twt.solve(system, twt.Grid(1.0, 100))
+    solution = twt.solve(system, twt.Grid(1.02, 102))
+    assert solution["a.y"] == pytest.approx((1 + np.exp(-2 * solution.ts)) / 2, abs=5e-4)
+
+
 def test_a_held_value_does_not_act_before_its_jump():
     def timer(ts, x0, us, params):
         return 1.0 + 2 * (ts[:, None] > 0.399), None

@@ -83,6 +83,14 @@ def test_one_hold_is_of_second_order(kind, steps_in_a_tick):
     assert np.log2(coarse / fine) == pytest.approx(2, abs=ORDER_SLACK)
 
 
+def test_an_output_that_is_discrete_only_in_name_keeps_second_order():
+    path = mass(attributes={"y": {"variability": "discrete"}})
+    coarse, fine = (
+        error_of_masses(twt.solve(two_masses(path), twt.Grid(0.5, n))) for n in (40, 80)
+    )
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=ORDER_SLACK)
+
+
 def test_a_step_that_only_the_user_knows():
     system = two_masses(mass("SWING(0.01)"), step=0.01)
     assert twt.solve(system, twt.Grid(0.6, 20))["a.y"] == pytest.approx(

@@ -119,6 +119,9 @@ class BlackBox(AbstractBox):
         """What the module says of itself and does not do, with the remedy."""
         return ""
 
+    def _restless_outputs(self, params: Any, grid: Grid) -> tuple[str, ...]:
+        return ()
+
     def _do_without(self, error: Unreliable) -> bool:
         """Stop using a feature that has proved untrue. Returns false if that cannot be done."""
         return False

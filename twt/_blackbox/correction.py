@@ -62,7 +62,8 @@ class Correction:
         self.exact, self._approximate, self.keys = exact, copy.copy(approximate), list(keys)
         self.runner, steps = runner or Runner(None), exact.grid.steps
         if not approximate.window_is_fixed:
-            self._approximate.jumps = exact.jumps
+            ticks = (n for period in exact.discrete.periods for n in range(period, steps, period))
+            self._approximate.jumps = sorted({*exact.jumps, *ticks})
         self._jumps = [jump for jump in self._approximate.jumps if jump < steps]
         ends = [0, *self._jumps, steps]
         self._segments = [exact.ts[start : end + 1] for start, end in itertools.pairwise(ends)]

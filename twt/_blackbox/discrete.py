@@ -3,9 +3,11 @@
 A module that reads ahead within a step would act on a jump too early, and a switch that acts on its
 own cause may leave no fixed point. So such a module gets the value at the window's start
 throughout, and the window ends at the first jump. Where a window cannot end there, it gets the jump
-a sample late instead.
+one of its steps late instead.
 """
 
+import functools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -30,10 +32,11 @@ def discrete_ports(members: Mapping[str, Member]) -> set[tuple[str, int]]:
 
 
 class DiscreteOutputs:
-    """`cuttable` holds the types at whose jumps a window can end.
+    """`strides` gives the grid's steps in each type's own, and `can_cut` whether windows are free.
 
     Attributes:
         fed_back: The rows that feed a module on a loop, and come from one.
+        periods: The steps between the samples at which a sampled module may end a window.
         sources: The types that put those out, in layers that each wait for the one before.
     """
 
@@ -42,46 +45,59 @@ class DiscreteOutputs:
         members: Mapping[str, Member],
         layout: Layout,
         coupling: HostCoupling,
-        cuttable: set[str],
+        strides: Mapping[str, int],
+        can_cut: bool,
     ) -> None:
         self._members, self._layout, looped = members, layout, set(coupling.stages.iterated)
-        fed_back, frozen, late, feeds = set(), set(), set(), {}
+        self._stride = math.lcm(*strides.values())
+        fed_back, frozen, delays, feeds = set(), set(), {}, {}
+        restless = functools.cache(lambda key: members[key].restless_outputs())
         for port in discrete_ports(members):
+            source, name = port[0], members[port[0]].outputs[port[1]]
             for key, n in coupling.readers(*port):
-                reader, on_loop = members[key], {key, port[0]} <= looped
+                reader, on_loop = members[key], {key, source} <= looped
                 if on_loop:
                     fed_back.add(port)
-                    feeds.setdefault(key, set()).add(port[0])
+                    feeds.setdefault(key, set()).add(source)
                 # Off a loop, a direct response is best given the jump's own sample.
-                if reader.reads_ahead(reader.inputs[n]) and (
-                    key in looped or not reader.feedthrough
+                is_direct = reader.feedthrough and key not in looped
+                if (
+                    is_direct
+                    or not reader.reads_ahead(reader.inputs[n])
+                    or name in restless(source)
                 ):
-                    if port[0] in cuttable:
-                        frozen.add(port)
-                    elif on_loop:
-                        late.add(port)
-        self.fed_back, self._frozen, self._late = (
-            rows_of(layout, ports) for ports in (fed_back, frozen, late)
-        )
+                    continue
+                # The window may end after the jump only if this reader could not act before.
+                if can_cut and self._stride in (strides[source], strides[key]):
+                    frozen.add(port)
+                elif on_loop:
+                    delays[port] = max(delays.get(port, 0), strides[key])
+        self.fed_back, self._frozen = rows_of(layout, fed_back), rows_of(layout, frozen)
+        self._late = [(rows_of(layout, {p}), n) for p, n in delays.items() if p not in frozen]
+        self.periods = {strides[key] for key, _ in frozen if members[key].step}
         stages = stages_of({key: feeds.get(key, set()) for key, _ in fed_back})
         self.sources = [*stages.before, *([key] for key in stages.iterated), *stages.after]
 
     def as_read(self, ys: Blocks, previous: Blocks | None) -> Blocks:
-        """What the coupling gets of `ys`. `previous` is the sample before them, if there is one."""
+        """What the coupling gets of `ys`. `previous` holds the samples before them, if any."""
         if not self._frozen and not self._late:
             return ys
         ys = {n: block.copy() for n, block in ys.items()}
         for n, rows in self._frozen.items():
             ys[n][rows] = ys[n][rows, :1]
-        for n, rows in self._late.items():
-            ys[n][rows] = np.concatenate([(previous or ys)[n][rows, :1], ys[n][rows, :-1]], 1)
+        for late, delay in self._late:
+            for n, rows in late.items():
+                before = (
+                    previous[n][rows, -delay:] if previous else ys[n][rows, :1].repeat(delay, 1)
+                )
+                ys[n][rows] = np.concatenate([before, ys[n][rows, :-delay]], 1)
         return ys
 
     def first_jump(self, ys: Blocks) -> int | None:
         """The sample at which the window must end."""
         jumps = [(ys[n][r] != ys[n][r, :1]).any((0, 2)) for n, r in self._frozen.items()]
         found = np.flatnonzero(np.any(jumps, 0)) if jumps else []
-        return int(found[0]) if len(found) else None
+        return self._stride * math.ceil(found[0] / self._stride) if len(found) else None
 
     def unsettled(self, given: Blocks, returned: Blocks, rtol: float) -> str | None:
         """The name of an output that differs between the two. Whole numbers must be equal."""

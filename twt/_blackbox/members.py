@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -31,7 +31,7 @@ from .._tracing.equations import check_equations
 from .._trees import replaced
 from .box import BlackBox, Restart
 from .errors import Unreliable
-from .ticks import fits, misfit, subdivided, whole_steps
+from .ticks import subdivided, whole_steps
 from .transformed import refusal
 
 Answer = tuple[Float[np.ndarray, "points outputs"], Any]
@@ -56,6 +56,10 @@ class Member(abc.ABC):
     step: float | None = None  # if it takes only whole steps
     discrete: tuple[str, ...] = ()  # outputs
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})  # of inputs
+
+    def restless_outputs(self) -> Collection[str]:
+        """The outputs that are declared as discrete, and yet change all the time."""
+        return ()
 
     def reads_ahead(self, name: str) -> bool:
         """Whether that input's sample at the end of a step acts within the step."""
@@ -102,19 +106,11 @@ class Boxes(Member):
         self.fed_discretely = np.zeros(len(self.inputs), bool)  # so never to be interpolated
         if box._step is not None and whole_steps(box._step, grid.dt) != 1:
             self.order = min(self.order, 2)  # its samples are interpolated linearly
-        self._check_fit(None if self.is_exported else box._step)
 
     @functools.cached_property
     def _prepared(self) -> tuple[list[Any], float | None]:
         """On first use, since an FMU is run for it."""
-        params, step = self.box._prepare(self.params, self.grid)
-        self._check_fit(step)
-        return params, step
-
-    def _check_fit(self, step: float | None) -> None:
-        if step is not None and not fits(self.grid, step):
-            who = "The module" if self.key == SINGLE_TYPE else f"Module {self.key!r}"
-            raise ValueError(f"{who} {misfit(self.grid, step)}")
+        return self.box._prepare(self.params, self.grid)
 
     @property
     def step(self) -> float | None:
@@ -127,6 +123,9 @@ class Boxes(Member):
             self.restart = self.box._restart()
             vars(self).pop("_prepared", None)
         return self.restart != before
+
+    def restless_outputs(self) -> Collection[str]:
+        return () if self.step else self.box._restless_outputs(self.params[0], self.grid)
 
     def untrue_declarations(self, module: int) -> str:
         return self.box._untrue_declarations(self.params[module], self.grid)

@@ -12,7 +12,7 @@ from .._arguments import check_count
 from .._arrays import cast
 from .._grid import Grid, check_resolution
 from .._group import ModuleGroup
-from .._modules import Modules
+from .._modules import SINGLE_TYPE, Modules
 from .._operators.choice import operators_by_type
 from .._solvers.anderson import Anderson
 from .._solvers.base import AbstractSolver, check_solver
@@ -28,7 +28,7 @@ from .coupling import HostCoupling, host_coupling
 from .discrete import DiscreteOutputs, discrete_ports, rows_of
 from .layout import Layout
 from .members import Boxes, Equations, Member
-from .ticks import whole_steps
+from .ticks import fits, misfit, whole_steps
 from .transformed import refuse_transformations
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
@@ -88,6 +88,15 @@ class HostProblem:
         self.window_is_fixed = any(operator.window for operator in operators.values())
         self._window = None if window is None else check_count(window, "window")
         self._usual_window = window_steps(grid, operators, self._window)
+        if not any(member.is_exported for member in self.members.values()):
+            self._check_steps()  # an FMU would have to be run for that
+
+    def _check_steps(self) -> None:
+        steps = {key: member.step for key, member in self.members.items() if member.step}
+        for key, step in steps.items():
+            if not fits(self.grid, step):
+                who = "The module" if key == SINGLE_TYPE else f"Module {key!r}"
+                raise ValueError(f"{who} {misfit(self.grid, step, *steps.values())}")
 
     @property
     def window(self) -> int:
@@ -110,6 +119,7 @@ class HostProblem:
     @functools.cached_property
     def stride(self) -> int:
         """The steps between the samples at which every module can stop."""
+        self._check_steps()
         stride = math.lcm(*map(self.steps_per_tick, self.members))
         if self.window_is_fixed and self._usual_window % stride:
             raise ValueError(
@@ -142,9 +152,10 @@ class HostProblem:
 
     @functools.cached_property
     def discrete(self) -> DiscreteOutputs:
-        keys = self.members if self._can_end_anywhere else ()
-        cuttable = {key for key in keys if self.steps_per_tick(key) % self.stride == 0}
-        return DiscreteOutputs(self.members, self.layout, self.coupling, cuttable)
+        strides = {key: self.steps_per_tick(key) for key in self.members}
+        return DiscreteOutputs(
+            self.members, self.layout, self.coupling, strides, self._can_end_anywhere
+        )
 
     def with_members(self, members: dict[str, Member]) -> "HostProblem":
         """The same problem, in which some types are run by other members with the same ports."""

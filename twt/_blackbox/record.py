@@ -19,7 +19,7 @@ class Record:
         start: The sample at which the next window starts.
         states: The states there.
         last: The outputs there.
-        previous: The outputs a sample earlier.
+        previous: The outputs at the samples before, for as long as the longest step.
         past: The inputs up to there, for types that cannot resume.
         recent: The last samples of the outputs that are iterated, since the last jump.
         peaks: The largest 2-norm over the modules that each of those has had.
@@ -55,7 +55,7 @@ class Record:
         self.note(residuals)
         self.start, self.states, self.windows = span.stop - 1, sweep.x1, self.windows + 1
         self.previous, self.last = (
-            samples(sweep.ys, at) for at in (slice(-2, -1), slice(-1, None))
+            samples(sweep.ys, at) for at in (slice(-1 - self._problem.stride, -1), slice(-1, None))
         )
         self._after_jump = at_jump
 

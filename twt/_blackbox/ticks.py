@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._grid import Grid
 
 # Relative: far above the round-off of a grid, and too little to add up to a tick in a million.
 _WHOLE = 1e-7
+_MOST_PARTS = 1000  # into which the shortest step is divided, to find a tick that all share
 
 _Samples = Float[np.ndarray, "samples ports"]
 
@@ -35,20 +37,25 @@ def fits(grid: Grid, step: float) -> bool:
     return bool(nested and whole_steps(grid.t1 - grid.t0, step))
 
 
-def fitting_grid(grid: Grid, step: float) -> str:
-    """The call that makes a grid like `grid`, which fits `step`."""
-    per_step = max(1, round(grid.dt / step))
-    if ticks := whole_steps(grid.t1 - grid.t0, step):
-        per_step = next(n for n in range(min(per_step, ticks), 0, -1) if ticks % n == 0)
-    steps = math.ceil((1 - _WHOLE) * (grid.t1 - grid.t0) / (per_step * step))
-    end = grid.t1 if ticks else grid.t0 + steps * per_step * step
-    return f"twt.Grid({end:.15g}, {steps}{f', t0={grid.t0!r}' * bool(grid.t0)})"
+def fitting_grid(grid: Grid, *steps: float) -> str:
+    """The call that makes a grid like `grid`, which fits each of `steps`."""
+    shortest, span = min(steps), grid.t1 - grid.t0
+    ratios = [Fraction(step / shortest).limit_denominator(_MOST_PARTS) for step in steps]
+    parts = math.lcm(*(each.denominator for each in ratios))
+    tick, common = shortest / parts, math.lcm(*(int(each * parts) for each in ratios))
+    rounds = math.ceil((1 - _WHOLE) * span / (common * tick))  # after each, all steps end together
+    if (in_a_step := min(round(grid.dt / (common * tick)), rounds)) < 1:
+        count = rounds * common
+    else:
+        count = rounds // next(n for n in range(in_a_step, 0, -1) if rounds % n == 0)
+    end = grid.t1 if whole_steps(span, common * tick) else grid.t0 + rounds * common * tick
+    return f"twt.Grid({end:.15g}, {count}{f', t0={grid.t0!r}' * bool(grid.t0)})"
 
 
-def misfit(grid: Grid, step: float) -> str:
+def misfit(grid: Grid, step: float, *others: float) -> str:
     return (
         f"takes only whole steps of {step:.12g}, which do not fit a grid from t = {grid.t0:g} to "
-        f"{grid.t1:g} in steps of {grid.dt:.12g}. Use {fitting_grid(grid, step)}."
+        f"{grid.t1:g} in steps of {grid.dt:.12g}. Use {fitting_grid(grid, step, *others)}."
     )
 
 

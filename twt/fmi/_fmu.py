@@ -210,6 +210,13 @@ class FMU(BlackBox):
     def _untrue_declarations(self, params: Any, grid: Grid) -> str:
         return self._survey(params, grid).untrue_defaults()
 
+    def _restless_outputs(self, params: Any, grid: Grid) -> tuple[str, ...]:
+        """Some exporters declare every variable as discrete."""
+        reals = [name for name in self._discrete if not self._outputs[name].is_whole]
+        with self._session():
+            restless = self._survey(params, grid).restless_outputs() if reals else []
+        return tuple(name for name in reals if name in restless)
+
     def _survey(self, params: Any, grid: Grid) -> Survey:
         run = dataclasses.replace(self._run, resumable=self._restart() == "resume")
         return Survey(run, grid, read_params(self._description, params), self._test_inputs(params))

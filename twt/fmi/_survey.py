@@ -43,8 +43,6 @@ class Survey:
         if step is None:
             return None
         if refuses:
-            if not fits(grid, step):
-                raise ValueError(f"{label} {misfit(grid, step)}")
             return Pace(step)
         # This FMU rounds other steps itself, so it can also be given the grid's own.
         fixed, ticks = self._description.fixed_step, whole_steps(grid.dt, step)
@@ -99,6 +97,12 @@ class Survey:
             f"{description.label} does not start with the parameters that it declares: "
             f"{', '.join(found[:_MOST_NAMES])}. Give the values that you mean in `params`."
         )
+
+    def restless_outputs(self) -> list[str]:
+        """Those that change in every step, also at a fraction of the grid's."""
+        ys = self._steps(self._spacing / _PARTS, _TICKS * _PARTS, self._inputs[1])
+        moves = [] if ys is None else (ys[2:] != ys[1:-1]).all(0)
+        return [name for name, moved in zip(self._run.output_names, moves, strict=False) if moved]
 
     def _undeclared_step(self) -> tuple[bool, float | None]:
         """Whether the FMU goes wrong with other steps, and the step that it takes."""

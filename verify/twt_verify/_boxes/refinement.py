@@ -11,7 +11,7 @@ from .._norms import channel_norm, ratio, variation
 from .exchanges import at_the_samples, can_refine, coarser_levels, exchanged
 from .lag import Advanced, input_lags
 from .solves import NEGLIGIBLE, TIGHTER, Waveforms, reference_rtol, refined, solved
-from .steps import is_sampled, own_steps
+from .steps import is_sampled, own_steps, switches
 
 _MOST_HALVINGS = 4
 _LOWEST_ORDER, _HIGHEST_ORDER = 0.5, 4.0  # between which an observed order is extrapolated with
@@ -68,7 +68,9 @@ def estimate(context: CheckContext) -> Estimate:
         levels.append(finer.ys)
         if len(levels) >= 3:
             found = _extrapolate(context, levels, is_from_coarser=False)
-            if all(port.settled for port in found.ports):
+            # Where nothing has changed, every grid so far may have placed the switches alike.
+            moved = any(p.changes[-1] > NEGLIGIBLE * context.case.tolerance for p in found.ports)
+            if all(port.settled for port in found.ports) and (moved or not switches(context)):
                 break
     assert found is not None
     return found
@@ -92,6 +94,9 @@ def _extrapolate(context: CheckContext, levels: list[Waveforms], is_from_coarser
     tolerance, ports, reference = context.case.tolerance, [], {}
     rtol, declared = reference_rtol(context) or context.rtol, declared_order(context)
     largest = max(channel_norm(y).max() for y in levels[-1].values())
+    # Exchanges that share their samples may happen to place every switch alike.
+    by_luck = is_from_coarser and switches(context)
+    unmoved = by_luck and _switch_alike(context, levels[0], levels[-1])
     for key, given in solved(context).ys.items():
         ys, lag = np.stack([level[key] for level in levels]), _effect_of_lags(context)[key]
         # Below the case's `rtol`, a variation is real only if the two finest solves agree on it.
@@ -108,6 +113,8 @@ def _extrapolate(context: CheckContext, levels: list[Waveforms], is_from_coarser
         reference[key] = ys[-1] + gain * (ys[-1] - ys[-2]) + lag
         miss, scale = given - reference[key], variation(reference[key], noise)
         errors, from_lag = (ratio(channel_norm(each), scale) for each in (miss, lag))
+        if by_luck:
+            errors = np.maximum(errors, changes[0] / 2)
         for n, (error, order) in enumerate(zip(errors.tolist(), orders.tolist(), strict=True)):
             if not converging[n] and channel_norm(ys[-1])[n] < _ROUND_OFF * largest:
                 error, changes[:, n] = 0.0, 0
@@ -126,12 +133,18 @@ def _extrapolate(context: CheckContext, levels: list[Waveforms], is_from_coarser
                 error=error,
                 order=order if converging[n] or not still else math.nan,
                 changes=changes[:, n].tolist(),
-                settled=bool(still or (converging[n] and decided)),
+                settled=bool(still or (converging[n] and decided)) and not unmoved,
                 from_lag=float(from_lag[n]),
             )
             ports.append(port)
     ports.sort(key=lambda port: -port.error)
     return Estimate(ports=ports, reference=reference, failure="", is_from_coarser=is_from_coarser)
+
+
+def _switch_alike(context: CheckContext, first: Waveforms, second: Waveforms) -> bool:
+    members = context.host.members
+    masks = {key: np.isin(each.outputs, each.discrete) for key, each in members.items()}
+    return all((first[key] == second[key])[..., mask].all() for key, mask in masks.items())
 
 
 def _understatement(context: CheckContext) -> float:

@@ -11,11 +11,12 @@ from twt.internal import Boxes, subdivided
 
 from .._context import CheckContext, cached
 from .runs import copied, run_module
-from .solves import typical_inputs
+from .solves import solved, typical_inputs
 
 # Samples in a step of the grid, and steps: these see any step from 1/32 of the grid's upwards.
 _SCALES = (64, 8), (4, 64), (1, None)
 _REGULAR = 0.9  # the share of the gaps between moves that must be equal
+_SELDOM = 0.5  # of the steps; an output that changes in more of them is no switch's
 _QUANTUM = 1e-6  # of an output's size: smaller moves may be those of single precision
 _WEAKER = 0.6  # a second input, under which a quantiser's moves come at other times
 _RAMP = 1e-3  # of an input's range, added so that it never stands still
@@ -33,6 +34,18 @@ def is_sampled(context: CheckContext, key: str) -> bool:
     """Whether all outputs are discrete, so that the step is the model's and no approximation."""
     member = context.host.members[key]
     return len(member.discrete) == len(member.outputs)
+
+
+@cached
+def switches(context: CheckContext) -> bool:
+    """Whether a discrete output jumps now and then, of a module that can do so at any time."""
+    for key, ys in solved(context).ys.items():
+        member = context.host.members[key]
+        moves = np.diff(ys[..., np.isin(member.outputs, member.discrete)], axis=1) != 0
+        on_its_ticks = member.step and is_sampled(context, key)
+        if not on_its_ticks and (moves.any(1) & (moves.mean(1) < _SELDOM)).any():
+            return True
+    return False
 
 
 @cached

@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
+from ..._boxes.aliasing import aliasing
 from ..._boxes.exchanges import longest_step
 from ..._boxes.refinement import ORDER_SLACK, PortError, declared_order, estimate
 from ..._boxes.solves import solved
 from ..._boxes.sources import abrupt_steps, between_samples
-from ..._boxes.steps import is_sampled, own_steps
+from ..._boxes.steps import is_sampled, own_steps, switches
 from ..._context import CheckContext
 from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import percent, ratio
 from ..accuracy import excerpt
 from ..convergence import cause_of, sampled_history
-from .advice import LOOSE, cause_and_advice, switches
+from .advice import LOOSE, cause_and_advice
 from .declarations import undeclared_step
 from .learned import corrected_error
 
@@ -88,12 +89,13 @@ def error_budget(context: CheckContext) -> Measurement:
     worst = found.ports[0]
     unsettled = next((port for port in found.ports if not port.settled), None)
     steps = "".join(f"{s} " for key in context.host.members if (s := undeclared_step(context, key)))
+    if worst.error <= tolerance and aliasing(context):
+        raise Skip(aliasing(context))
     if unsettled and worst.error <= tolerance:
         if found.is_from_coarser and longest_step(context):
             raise Skip(
                 f"Coarser exchanges do not show that {_name(context, unsettled)} is within the "
-                f"tolerance: the first of them changes it by {percent(unsettled.changes[-1])}. "
-                f"{steps}{cause_and_advice(context, unsettled)[1]}".strip()
+                f"tolerance. {steps}{cause_and_advice(context, unsettled)[1]}".strip()
             )
         raise Skip(
             f"As the step shrinks, {_name(context, unsettled)} does not settle: the last halving "

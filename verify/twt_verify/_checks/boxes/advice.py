@@ -2,15 +2,15 @@
 
 import math
 
-import numpy as np
-
 import twt
 from twt.internal import fitting_grid, whole_steps
 
+from ..._boxes.aliasing import aliasing
 from ..._boxes.exchanges import longest_step
 from ..._boxes.refinement import PortError, declared_order, estimate, share_of_iteration
-from ..._boxes.solves import solve_variant, solved
+from ..._boxes.solves import solve_variant
 from ..._boxes.sources import abrupt_steps
+from ..._boxes.steps import own_steps, switches
 from ..._context import CheckContext
 from ..._norms import channel_norm, percent, ratio, variation
 
@@ -19,18 +19,7 @@ LOOSE = "A box's own tolerance may be too loose, or the step far too long. "
 _MOSTLY = 0.5  # of the error, for one source of it to be named
 _MARGIN = 2  # on a number of steps, where the order is not steady
 _LUCK = 4  # the same for switches, which may happen to lie near the samples of the grids compared
-_UNRELATED = 0.5  # an error at which switches no longer line up, so that it shows no order
 _MANY_STEPS = 1_000_000
-
-
-def switches(context: CheckContext) -> bool:
-    """Whether a discrete output jumps now and then, of a module that can do so at any time."""
-    for key, ys in solved(context).ys.items():
-        member = context.host.members[key]
-        moves = np.diff(ys[..., np.isin(member.outputs, member.discrete)], axis=1) != 0
-        if not member.step and (moves.any(1) & (moves.mean(1) < _MOSTLY)).any():
-            return True
-    return False
 
 
 def cause_and_advice(context: CheckContext, port: PortError) -> tuple[str, str]:
@@ -40,6 +29,8 @@ def cause_and_advice(context: CheckContext, port: PortError) -> tuple[str, str]:
             f"Most of that is left by the solver's `rtol` of {context.rtol:g}, which is relative "
             "to the output's size. Lower it, as in solver=twt.Anderson(rtol=1e-9). "
         )
+    if lost := aliasing(context):
+        return "resolution", f"{lost} "
     if (limit := longest_step(context)) is not None:
         return _within_whole_steps(context, port, *limit)
     for name, abrupt in abrupt_steps(context).items():
@@ -48,7 +39,7 @@ def cause_and_advice(context: CheckContext, port: PortError) -> tuple[str, str]:
             f"The source of {name!r} jumps or pulses between samples, first after t = {time:.4g}. "
         )
     if switches(context):
-        return "resolution", _through_switches(context, port)
+        return "resolution", _through_switches(context)
     if not port.settled or math.isnan(port.order):
         return "order", LOOSE
     steps = math.ceil(_refinement(context, port) * context.grid.steps)
@@ -65,19 +56,27 @@ def _refinement(context: CheckContext, port: PortError) -> float:
     return excess ** (1 / min(port.order, declared_order(context)))
 
 
-def _through_switches(context: CheckContext, port: PortError) -> str:
-    ports, members = estimate(context).ports, context.host.members
-    steps = math.ceil(max(_refinement(context, each) for each in ports) * context.grid.steps)
+def _through_switches(context: CheckContext) -> str:
+    host, needs, unread = context.host, {}, []
+    for port in estimate(context).ports:
+        member = host.members[port.key]
+        needs[member.port(port.output)] = math.ceil(_refinement(context, port) * context.grid.steps)
+        is_discrete = member.outputs[port.output] in member.discrete
+        if is_discrete and not host.coupling.readers(port.key, port.output):
+            unread.append(member.port(port.output))
+    steps = max(needs.values())
     advice = (
         "Switches are placed on the samples, so their error falls only at first order. It takes "
-        f"{'at least' if port.error > _UNRELATED else 'about'} {steps:,} steps. "
+        f"about {steps:,} steps. "
     )
-    member = members[port.key]
+    if (
+        0
+        < (fewer := max((n for name, n in needs.items() if name not in unread), default=0))
+        < steps
+    ):
+        advice += f"If you leave {', '.join(map(repr, unread))} out of `outputs`, {fewer:,} do. "
     if steps > _MANY_STEPS:
         advice += "If that is too many, shorten the horizon, over which the error adds up. "
-    unread = not context.host.coupling.readers(port.key, port.output)
-    if member.outputs[port.output] in member.discrete and unread:
-        advice += "That output feeds nothing, and without it in `outputs` far fewer would do. "
     return advice
 
 
@@ -92,7 +91,7 @@ def _within_whole_steps(
     finest = step * (2 if member.convention == "nearest" else 1)
     if grid.dt > finest + step / 2 and lag < tolerance:
         steps = math.ceil((grid.t1 - grid.t0) / max(needed, finest))
-        better = fitting_grid(twt.Grid(grid.t1, steps, grid.t0), step)
+        better = fitting_grid(twt.Grid(grid.t1, steps, grid.t0), *own_steps(context).values())
         return "order", f"Try {better}, which fits the module {member.name(0)}'s own step. "
     if grid.dt < finest and (paired := _with_two_holds(context, finest)):
         return (
@@ -102,11 +101,14 @@ def _within_whole_steps(
     late = f" Its inputs act late within each, which alone costs {percent(lag)}." * (
         lag > tolerance
     )
+    sampled = "If it is a sampled controller, declare all its outputs as discrete. " * (
+        bool(member.discrete) and not member.is_exported
+    )
     shorter = min(needed / (finest / step), step * tolerance / (_MARGIN * lag) if lag else step)
     return "own_step", (
         f"No grid can meet the tolerance, since module {member.name(0)} takes only whole steps of "
         f"{step:.6g}.{late} Its step would have to be about {shorter:.1g}, and the grid's "
-        f"{'twice that' if finest > step else 'the same'}. "
+        f"{'twice that' if finest > step else 'the same'}. {sampled}"
     )
 
 
