@@ -1,6 +1,7 @@
 """Keeping apart the modules of FMUs in Python, which import them by name into this interpreter."""
 
 import filecmp
+import os
 import sys
 import threading
 from pathlib import Path
@@ -56,4 +57,4 @@ def _home(name: str) -> Path:
 
 
 def _is_within(path: Path, folder: str) -> bool:
-    return path.resolve().is_relative_to(Path(folder).resolve())
+    return os.path.basename(folder) in path.parts  # a temporary folder's name is unique
