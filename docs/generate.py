@@ -54,7 +54,10 @@ def store_paper(folder: Path) -> None:
 
 
 def store_peers(path: Path) -> None:
-    """Keep the medians of pytest-benchmark's file, and nothing that names the machine."""
+    """Keep the medians of pytest-benchmark's file, and nothing that names the machine.
+
+    A run of some of the comparisons replaces only those.
+    """
     run = json.loads(path.read_bytes())
     kept = {
         each["fullname"].split("/")[-1].replace("test_", "").replace(".py::", " "): {
@@ -63,8 +66,10 @@ def store_peers(path: Path) -> None:
         }
         for each in run["benchmarks"]
     }
+    stored = RESULTS / f"peers-{run['machine_info']['jax']}.json"
+    kept = (json.loads(stored.read_bytes()) if stored.exists() else {}) | kept
     rows = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in kept.items())
-    (RESULTS / f"peers-{run['machine_info']['jax']}.json").write_text(f"{{\n{rows}\n}}\n")
+    stored.write_text(f"{{\n{rows}\n}}\n")
 
 
 def store_figures() -> None:
