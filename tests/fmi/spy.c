@@ -1,4 +1,4 @@
-/* An FMU of version VERSION that appends each call to the file $SPY_TRACE.
+/* An FMU of version VERSION that appends each call to the file $FMU_RECORD.
 
    It integrates its input: y' = u. A step that begins at or after t = 1 does what `fault` says.
    Arguments that it ignores are left out, which C's calling convention allows. */
@@ -16,7 +16,7 @@
 #else
 #define STATE(verb) NAME(VERSION, verb##FMUState)
 #endif
-#define TRACE(...) do { FILE *file = fopen(getenv("SPY_TRACE"), "a"); \
+#define TRACE(...) do { FILE *file = fopen(getenv("FMU_RECORD"), "a"); \
     fprintf(file, __VA_ARGS__); fputc('\n', file); fclose(file); } while (0)
 
 enum { U, Y, FAULT, TIME, BEFORE, COUNT };

@@ -53,13 +53,9 @@ def spy(request, tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def calls(tmp_path, monkeypatch):
+def calls(recorded):
     """Returns the calls since it was last asked."""
-    trace = tmp_path / "trace"
-    trace.touch()
-    monkeypatch.setenv("SPY_TRACE", str(trace))
-    with trace.open() as file:
-        yield lambda: file.read().splitlines()
+    return recorded
 
 
 def with_flag(path, **flags):

@@ -65,6 +65,10 @@ def test_a_default_that_the_binary_does_not_have_is_named():
     assert last(alone(path, params={"k": 2.0}), twt.Grid(1.0, 10)) == pytest.approx(2)
 
 
+def test_a_parameter_that_the_fmu_calculates_is_no_wrong_default():
+    assert last(alone(build(**GAIN, initialise="k = 7")), twt.Grid(1.0, 10)) == pytest.approx(7)
+
+
 def test_the_tolerance(version):
     def received(experiment, **options):
         path = build("y = isnan(m->tolerance) ? -1 : m->tolerance", version=version, **experiment)

@@ -36,8 +36,8 @@ class DiscreteOutputs:
 
     Attributes:
         fed_back: The rows that feed a module on a loop, and come from one.
-        periods: The steps between the samples at which a sampled module may end a window.
         sources: The types that put those out, in layers that each wait for the one before.
+        periods: The steps between the samples at which a sampled module may end a window.
     """
 
     def __init__(

@@ -78,25 +78,40 @@ class Survey:
 
     def untrue_defaults(self) -> str:
         """What to say if parameters do not start at their declared values."""
-        description, grid, settings = self._description, self._grid, self._settings
-        if not (declared := declared_defaults(description, settings)):
-            return ""
-        origin = self._run.origin(grid.t0, grid.t1, self._inputs[0], settings)
-        try:
-            _, outcome = self._probe(origin, np.empty((0, 2)), np.empty(0), declared)
-        except Failure:
-            return ""
-        others = differences(description, declared, outcome["read_back"])
+        description, declared = (
+            self._description,
+            declared_defaults(self._description, self._settings),
+        )
         # A description may give its numbers to fewer digits.
+        others = {
+            name: values
+            for name, values in self._after_initialisation(declared, {}).items()
+            if not np.allclose(np.array(values), np.array(declared[name]), _SAME, _SIX_DECIMALS)
+        }
+        # One that the FMU calculates, whatever it is given, is no default.
+        wanted = {name: declared[name] for name in others}
+        calculated = self._after_initialisation(wanted, wanted)
         found = [
             f"{name!r} is {shown(values)} and not {shown(declared[name])}"
             for name, values in others.items()
-            if not np.allclose(np.array(values), np.array(declared[name]), _SAME, _SIX_DECIMALS)
+            if name not in calculated
         ]
         return bool(found) * (
             f"{description.label} does not start with the parameters that it declares: "
             f"{', '.join(found[:_MOST_NAMES])}. Give the values that you mean in `params`."
         )
+
+    def _after_initialisation(self, expected: Settings, given: Settings) -> Settings:
+        """The values that are not as expected, with `given` beside the user's `params`."""
+        if not expected:
+            return {}
+        grid, settings = self._grid, self._settings | given
+        origin = self._run.origin(grid.t0, grid.t1, self._inputs[0], settings)
+        try:
+            _, outcome = self._probe(origin, np.empty((0, 2)), np.empty(0), expected)
+        except Failure:
+            return {}
+        return differences(self._description, expected, outcome["read_back"])
 
     def restless_outputs(self) -> list[str]:
         """Those that change in every step, also at a fraction of the grid's."""
