@@ -63,6 +63,14 @@ def thermostat_exactly(end: float) -> np.ndarray:
     return times[times < end]
 
 
+def thermostat_outputs(ts: np.ndarray) -> dict[str, np.ndarray]:
+    switches = np.append(0, thermostat_exactly(ts[-1]))
+    count = np.searchsorted(switches, ts, "right") - 1
+    heat, start = np.where(count % 2, _OFF, _ON), np.where(count % 2, _HIGH, _LOW)
+    y = heat + (np.where(count, start, _START) - heat) * np.exp(switches[count] - ts)
+    return {"plant.y": y, "switch.heat": heat}
+
+
 def _control(ts: np.ndarray, x0: None, us: np.ndarray, params: None) -> Any:
     return _GAIN * (_TARGET - us), None
 
