@@ -23,6 +23,7 @@ from ._sweep import Sweep
 from ._tracing.digest import Digest
 from ._wiring.coupling import with_drives
 from .fmi._alone import fmu_alone
+from .fmi._fmu import with_tolerance
 from .learn._data.coverage import excursions, spans_of_runs
 from .learn._data.values import numbers_of
 from .learn._training.train import measure_held_out
@@ -58,5 +59,6 @@ __all__ = [
     "subdivided",
     "whole_steps",
     "with_drives",
+    "with_tolerance",
     "write_atomically",
 ]

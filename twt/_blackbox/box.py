@@ -126,6 +126,10 @@ class BlackBox(AbstractBox):
         """Stop using a feature that has proved untrue. Returns false if that cannot be done."""
         return False
 
+    def _tolerance(self) -> float | None:
+        """That of its own solver, if twt can set it."""
+        return None
+
     def _with_step(self, step: float, coarser: int) -> "BlackBox":
         """A copy that takes whole steps, and gets new inputs after every `coarser` of them."""
         changed = copy.copy(self)

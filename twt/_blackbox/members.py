@@ -54,6 +54,7 @@ class Member(abc.ABC):
     is_exported: bool = False  # as in `BlackBox`
     restart: Restart = "resume"
     step: float | None = None  # if it takes only whole steps
+    tolerance: float | None = None  # of its own solver, if that can be set
     discrete: tuple[str, ...] = ()  # outputs
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})  # of inputs
 
@@ -103,6 +104,7 @@ class Boxes(Member):
         self.resumable, self.discrete = self.restart != "replay", box._discrete
         self.declared_step = box._step  # which an FMU may ignore
         self.bounds, self.is_exported = box._bounds(), box._is_exported
+        self.tolerance = box._tolerance()
         self.fed_discretely = np.zeros(len(self.inputs), bool)  # so never to be interpolated
         if box._step is not None and whole_steps(box._step, grid.dt) != 1:
             self.order = min(self.order, 2)  # its samples are interpolated linearly

@@ -237,6 +237,9 @@ class FMU(BlackBox):
         changed.run = changed._run if self.run is self._run else self.run
         return changed
 
+    def _tolerance(self) -> float | None:
+        return self._run.tolerance if self.run is self._run else None
+
     def _bounds(self) -> dict[str, tuple[float, float]]:
         bounds = {k: p.variable.bounds for k, p in self._inputs.items() if not p.is_boolean}
         return {name: ends for name, ends in bounds.items() if np.isfinite(ends).any()}
@@ -280,3 +283,9 @@ def _check_timeout(timeout: Any) -> float | None:
     if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real) or not float(timeout) > 0:
         raise ValueError(f"`timeout` must be a positive number of seconds, got {timeout!r}.")
     return min(float(timeout), threading.TIMEOUT_MAX)
+
+
+def with_tolerance(fmu: FMU, tolerance: float) -> FMU:
+    changed = copy.copy(fmu)
+    changed.run = changed._run = dataclasses.replace(fmu._run, tolerance=tolerance)
+    return changed

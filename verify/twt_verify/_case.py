@@ -1,6 +1,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import twt
@@ -20,6 +21,9 @@ class Case:
         tolerance: The relative error of the trajectories that you accept. With black boxes it is
             that of the worst output, relative to the output's variation about its mean.
         name: What reports and test ids call it.
+        quantities: A function from a `Solution` to a dict of numbers or arrays, such as a mean,
+            a peak or spike times. The error is then that of the worst of these, relative to its
+            size, or absolute if it is exactly zero. A chaotic or spiking system can pass this way.
 
     Examples:
         >>> twt_verify.Case(twt.systems.van_der_pol(), twt.Grid(30.0, 1500), name="oscillators")
@@ -34,6 +38,7 @@ class Case:
     window: int | None = None
     tolerance: float = 0.05
     name: str = "case"
+    quantities: Callable[[twt.Solution], Mapping[str, Any]] | None = None
 
     def __post_init__(self) -> None:
         # Either problem checks the arguments of the solve.
@@ -47,6 +52,11 @@ class Case:
             raise ValueError(f"`tolerance` must be a positive number, got {self.tolerance!r}.")
         if not isinstance(self.name, str):
             raise TypeError(f"`name` must be a string, got {self.name!r:.80}.")
+        if self.quantities is not None and not callable(self.quantities):
+            raise TypeError(
+                "`quantities` must be a function from a twt.Solution to a dict, got "
+                f"{self.quantities!r:.80}."
+            )
 
     def __repr__(self) -> str:
         return f"Case(name={self.name!r})"

@@ -42,5 +42,17 @@ def worst_channel_error(values: PyTree, reference: PyTree) -> float:
     return float(np.max(jax.tree.leaves(errors)))
 
 
+def samples_within(tolerance: float, ys: PyTree, reference: PyTree, norms: PyTree) -> int:
+    """How many samples from the start stay within `tolerance`. `norms` are of whole waveforms."""
+    counts = []
+    for y, exact, norm in zip(*map(jax.tree.leaves, (ys, reference, norms)), strict=True):
+        share = np.arange(1, exact.shape[1] + 1)[:, None] / exact.shape[1]
+        squares = (ratio(y[:, : exact.shape[1]] - exact, norm) ** 2).sum(0).cumsum(0)
+        counts.append((squares <= tolerance**2 * share).all(1).cumprod().sum())
+    return int(min(counts))
+
+
 def percent(fraction: float) -> str:
+    if not np.isfinite(fraction):
+        return "an unbounded amount"
     return f"{100 * fraction:.0f}%" if fraction >= 0.1 else f"{100 * fraction:.2g}%"

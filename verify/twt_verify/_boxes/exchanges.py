@@ -18,7 +18,7 @@ from .._context import CheckContext, cached
 from .._finding import Skip
 from .._norms import channel_norm, ratio
 from .solves import Solved, Waveforms, solve_variant
-from .steps import is_sampled, own_steps
+from .steps import is_discrete, is_sampled, own_steps
 
 _FACTORS = (2, 4, 3, 5, 6, 7, 8)  # of which the first two that fit are used
 _MOST_REFINEMENT = 64  # of the grid, to find room for those between a controller's samples
@@ -155,11 +155,11 @@ def coarser_levels(context: CheckContext) -> list[Waveforms]:
     factors, finest = _ladder(context).factors, exchanged(context, 1).ys
     coarser, levels = [exchanged(context, factor).ys for factor in factors], [{}, {}, {}]
     for key, ys in finest.items():
-        is_discrete, changes = _is_discrete(context, key), []
+        held, changes = is_discrete(context, key), []
         for factor, solve in zip(factors, coarser, strict=True):
             # The change is smooth where the solution need not be, so it is what is interpolated.
             smooth = _finer(solve[key] - ys[:, ::factor], factor, False)
-            changes.append(np.where(is_discrete, _finer(solve[key], factor, True) - ys, smooth))
+            changes.append(np.where(held, _finer(solve[key], factor, True) - ys, smooth))
         for level, change in zip(levels, [*_as_if_doubled(changes, factors)[::-1], 0], strict=True):
             level[key] = at_the_samples(context, key, ys + change)
     return levels
@@ -185,12 +185,7 @@ def at_the_samples(context: CheckContext, key: str, ys: np.ndarray) -> np.ndarra
         return ys[:, : every * grid.steps + 1 : every]
     places = np.arange(grid.steps + 1) * grid.dt / finest.dt
     smooth = CubicSpline(np.arange(finest.steps + 1), ys, axis=1)(places)
-    return np.where(_is_discrete(context, key), ys[:, places.round(6).astype(int)], smooth)
-
-
-def _is_discrete(context: CheckContext, key: str) -> np.ndarray:
-    member = context.host.members[key]
-    return np.isin(member.outputs, member.discrete)
+    return np.where(is_discrete(context, key), ys[:, places.round(6).astype(int)], smooth)
 
 
 def _finer(ys: np.ndarray, factor: int, held: bool) -> np.ndarray:

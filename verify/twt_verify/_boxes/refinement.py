@@ -1,162 +1,174 @@
-"""The reference without an equation: the same system at other steps, extrapolated."""
+"""The reference without an equation: the same system on other grids.
+
+Halved steps give a limit, which a grid with other samples must confirm. If it does not, or if
+something switches, ever finer grids of that kind give the reference.
+"""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
+import twt
+
 from .._context import CheckContext, cached
 from .._finding import Skip
-from .._norms import channel_norm, ratio, variation
-from .exchanges import at_the_samples, can_refine, coarser_levels, exchanged
-from .lag import Advanced, input_lags
-from .solves import NEGLIGIBLE, TIGHTER, Waveforms, reference_rtol, refined, solved
-from .steps import is_sampled, own_steps, switches
+from .exchanges import can_refine, coarser_levels
+from .extrapolation import ORDER_SLACK, Estimate, declared_order, extrapolate
+from .off_grid import (
+    OffGrid,
+    at_the_cases_samples,
+    off_grid,
+    off_grids,
+    samples_at_switches,
+    shared_stride,
+)
+from .sensitivity import is_chaotic
+from .solves import NEGLIGIBLE, Waveforms, refined, solved, with_less_inner_error
+from .steps import switches
 
 _MOST_HALVINGS = 4
-_LOWEST_ORDER, _HIGHEST_ORDER = 0.5, 4.0  # between which an observed order is extrapolated with
-ORDER_SLACK = 0.5  # by which an observed order may miss the declared one
-_CLEAR = 3  # the factor by which an error must pass, if the observed order is not the declared one
-_ROUND_OFF = 1e-9  # of the largest output: one that is smaller and does not converge is round-off
-# The factor by which coarser exchanges understate the error of a box that averages its two samples,
-# since they cannot make it average over more of its steps.
-_UNSEEN_HOLD = 2
-
-
-class PortError(NamedTuple):
-    """The error of one output of one type, relative to its variation."""
-
-    key: str
-    output: int
-    module: int  # with the largest share of it
-    error: float
-    order: float  # as observed in the last halvings, or NaN where they change next to nothing
-    changes: list[float]  # from each halving of the step
-    settled: bool
-    from_lag: float  # the part that comes from inputs which act late within a module's own step
-
-
-class Estimate(NamedTuple):
-    ports: list[PortError]  # the worst first
-    reference: Waveforms
-    failure: str  # why no finer solve was made, if one failed
-    is_from_coarser: bool = False  # exchanges, where a module's own step rules out finer ones
-
-
-def declared_order(context: CheckContext) -> int:
-    return min((each.order for each in context.host.members.values() if each.inputs), default=4)
+_CONFIRMED = 0.1, 0.25  # of the tolerance, or of the error: how far the other grid may be off
+_FINE_ENOUGH = 6  # the least refinement of a grid that serves as the reference
+_CAUTION = 1.5  # on the error of that grid, as first order predicts it from the coarser ones
+_FALLING = 0.7  # of the change that an error would give which moves alike with each halving
+_SURE = 4  # the factor by which a failing error exceeds its doubt, before finer grids are spared
 
 
 @cached
 def estimate(context: CheckContext) -> Estimate:
     if context.host.learned:
         raise Skip("A surrogate works at one step only.")
-    base = solved(context)
-    if base.failure:
+    if solved(context).failure:
         raise Skip("The solve fails, so it has no error to measure.")
     if not (can_refine(context, 2) and can_refine(context, 4)):
-        return _extrapolate(context, coarser_levels(context), is_from_coarser=True)
-    levels, found = [base.ys], None
-    for halvings in range(1, _MOST_HALVINGS + 1):
-        if not can_refine(context, 2**halvings):
-            break
-        if (finer := refined(context, 2**halvings)).failure:
-            why = f"With {2**halvings} times the steps: {finer.failure}"
-            if found is None:
-                raise Skip(why)
-            return found._replace(failure=why)
+        return extrapolate(context, coarser_levels(context), is_from_coarser=True)
+    found = _from_finer_grids(context)
+    finest = (
+        found.off_grids[-1] if not found.is_resolved and found.off_grids else refined(context, 4)
+    )
+    x1 = None if finest.failure else context.modules.by_type(finest.solution.x1)
+    return found._replace(x1=x1, is_chaotic=_is_chaotic(context, found))
+
+
+def _from_finer_grids(context: CheckContext) -> Estimate:
+    if (stride := shared_stride(context)) is None:
+        return _from_halvings(context)
+    if not switches(context) and (found := _confirmed(context, stride)):
+        return found
+    if on_samples := samples_at_switches(context):
+        stride = math.gcd(stride, *on_samples)
+        if found := _confirmed(context, stride):
+            return found
+    return _from_off_grids(context, off_grids(context, stride))
+
+
+def _is_chaotic(context: CheckContext, found: Estimate) -> bool:
+    """A switch amplifies a tiny change too, so only a smooth system can be told to be."""
+    worst = found.ports[0]
+    if worst.error <= context.case.tolerance or switches(context):
+        return False
+    is_steady = found.is_resolved and abs(worst.order - declared_order(context)) <= ORDER_SLACK
+    return not is_steady and is_chaotic(context, worst.key, worst.output)
+
+
+def halved(context: CheckContext, halvings: int) -> list[Waveforms]:
+    """The solves with up to so many halvings of the step."""
+    levels = [with_less_inner_error(context) or solved(context).ys]
+    for refinement in (2 << n for n in range(halvings)):
+        if (finer := refined(context, refinement)).failure:
+            raise Skip(f"With {refinement} times the steps: {finer.failure}")
         levels.append(finer.ys)
-        if len(levels) >= 3:
-            found = _extrapolate(context, levels, is_from_coarser=False)
-            # Where nothing has changed, every grid so far may have placed the switches alike.
-            moved = any(p.changes[-1] > NEGLIGIBLE * context.case.tolerance for p in found.ports)
-            if all(port.settled for port in found.ports) and (moved or not switches(context)):
-                break
-    assert found is not None
+    return levels
+
+
+def _from_halvings(context: CheckContext) -> Estimate:
+    found = extrapolate(context, halved(context, 2))
+    for halvings in range(3, _MOST_HALVINGS + 1):
+        if all(port.settled for port in found.ports) or not can_refine(context, 2**halvings):
+            break
+        try:
+            found = extrapolate(context, halved(context, halvings))
+        except Skip as failure:
+            return found._replace(failure=str(failure))
     return found
 
 
-@cached
-def _effect_of_lags(context: CheckContext) -> Waveforms:
-    """What changes if each input that acts late is given that much earlier."""
-    if not (lags := input_lags(context)):
-        return {key: np.zeros_like(y) for key, y in solved(context).ys.items()}
-
-    def advanced(members: dict[str, Any]) -> dict[str, Any]:
-        return {key: Advanced(members[key], lag) for key, lag in lags.items()}
-
-    late, on_time = (exchanged(context, 1, changes).ys for changes in (None, advanced))
-    return {key: at_the_samples(context, key, on_time[key] - late[key]) for key in late}
-
-
-def _extrapolate(context: CheckContext, levels: list[Waveforms], is_from_coarser: bool) -> Estimate:
-    """`levels` are at steps that halve from one to the next."""
-    tolerance, ports, reference = context.case.tolerance, [], {}
-    rtol, declared = reference_rtol(context) or context.rtol, declared_order(context)
-    largest = max(channel_norm(y).max() for y in levels[-1].values())
-    # Exchanges that share their samples may happen to place every switch alike.
-    by_luck = is_from_coarser and switches(context)
-    unmoved = by_luck and _switch_alike(context, levels[0], levels[-1])
-    for key, given in solved(context).ys.items():
-        ys, lag = np.stack([level[key] for level in levels]), _effect_of_lags(context)[key]
-        # Below the case's `rtol`, a variation is real only if the two finest solves agree on it.
-        agreed = channel_norm(ys[-1] - ys[-2]) < variation(ys[-1], 0.0) / _CLEAR
-        noise = np.where(agreed, min(context.rtol, rtol / TIGHTER), context.rtol)
-        scale = variation(ys[-1], noise)
-        changes = np.stack([ratio(channel_norm(change), scale) for change in np.diff(ys, axis=0)])
-        orders = np.log2(ratio(changes[-2], changes[-1]).clip(1e-9))
-        converging = orders >= _LOWEST_ORDER
-        if is_from_coarser:  # the whole error is then extrapolated, so the order gets no credit
-            gain = 1 / (2 ** np.where(converging, orders, 1).clip(max=declared) - 1)
-        else:
-            gain = converging / (2 ** orders.clip(_LOWEST_ORDER, _HIGHEST_ORDER) - 1)
-        reference[key] = ys[-1] + gain * (ys[-1] - ys[-2]) + lag
-        miss, scale = given - reference[key], variation(reference[key], noise)
-        errors, from_lag = (ratio(channel_norm(each), scale) for each in (miss, lag))
-        if by_luck:
-            errors = np.maximum(errors, changes[0] / 2)
-        for n, (error, order) in enumerate(zip(errors.tolist(), orders.tolist(), strict=True)):
-            if not converging[n] and channel_norm(ys[-1])[n] < _ROUND_OFF * largest:
-                error, changes[:, n] = 0.0, 0
-            still = changes[-2:, n].max() <= NEGLIGIBLE * tolerance
-            if is_from_coarser:  # feedthrough makes one hold of first order
-                expected = order <= declared + ORDER_SLACK and not (
-                    error <= tolerance < _understatement(context) * error
-                )
-            else:
-                expected = abs(order - declared) <= ORDER_SLACK
-            decided = expected or len(levels) > 3 or _CLEAR * error < tolerance
-            port = PortError(
-                key=key,
-                output=n,
-                module=int(np.abs(miss[..., n]).max(1).argmax()),
-                error=error,
-                order=order if converging[n] or not still else math.nan,
-                changes=changes[:, n].tolist(),
-                settled=bool(still or (converging[n] and decided)) and not unmoved,
-                from_lag=float(from_lag[n]),
-            )
-            ports.append(port)
-    ports.sort(key=lambda port: -port.error)
-    return Estimate(ports=ports, reference=reference, failure="", is_from_coarser=is_from_coarser)
+def _confirmed(context: CheckContext, stride: int) -> Estimate | None:
+    """The estimate from halved steps, if it predicts the solve on a grid with other samples."""
+    if (other := off_grid(context, off_grids(context, stride)[0])).failure:
+        raise Skip(other.failure)
+    if not _checked(context, extrapolate(context, halved(context, 2)), other):
+        return None
+    found = _from_halvings(context)
+    found = _checked(context, found, other)
+    # A switch that is on the samples never moves, and need not.
+    if found and switches(context):
+        return found._replace(ports=[port._replace(settled=True) for port in found.ports])
+    return found
 
 
-def _switch_alike(context: CheckContext, first: Waveforms, second: Waveforms) -> bool:
-    members = context.host.members
-    masks = {key: np.isin(each.outputs, each.discrete) for key, each in members.items()}
-    return all((first[key] == second[key])[..., mask].all() for key, mask in masks.items())
+def _checked(context: CheckContext, found: Estimate, other: OffGrid) -> Estimate | None:
+    expected = {key: y.copy() for key, y in found.reference.items()}
+    twice = refined(context, 2).ys
+    for port in found.ports:
+        share = (2 / other.refinement) ** (port.order if port.order > 1 else 1)
+        y = expected[port.key][..., port.output]
+        y += share * (twice[port.key][..., port.output] - y)
+    seen = at_the_cases_samples(context, other, expected)
+    doubts = found.distances(seen, expected)
+    allowed = max(_CONFIRMED[0] * context.case.tolerance, _CONFIRMED[1] * found.ports[0].error)
+    if not doubts.max() <= allowed:
+        return None
+    rival = {key: y + seen[key] - expected[key] for key, y in found.reference.items()}
+    return found._replace(
+        ports=[port._replace(doubt=float(d)) for port, d in zip(found.ports, doubts, strict=True)],
+        rivals=[rival, *found.rivals[-1:]],
+        off_grids=(other,),
+    )
 
 
-def _understatement(context: CheckContext) -> float:
-    members = [context.host.members[k] for k in own_steps(context) if not is_sampled(context, k)]
-    return _UNSEEN_HOLD if any(m.order > 1 and not m.is_exported for m in members) else 1
+def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
+    levels, tolerance = halved(context, 2), context.case.tolerance
+    start = extrapolate(context, levels)._replace(is_resolved=False)
+    solves: dict[float, Waveforms] = dict(zip((1, 2, 4), levels, strict=True))
+    found = start._replace(ports=[port._replace(settled=False) for port in start.ports])
+    for grid in grids:
+        if (other := off_grid(context, grid)).failure:
+            return found._replace(failure=other.failure)
+        solves[other.refinement] = at_the_cases_samples(context, other, levels[-1])
+        others = (*found.off_grids, other)
+        if other.refinement >= _FINE_ENOUGH:
+            found = _against_the_finest(context, start, solves)
+        found = found._replace(off_grids=others)
+        if other.refinement < _FINE_ENOUGH:
+            continue
+        worst = found.ports[0]
+        passes = all(port.passes(tolerance) for port in found.ports)
+        fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
+        if passes or fails or context.case.quantities or _is_chaotic(context, found):
+            break
+    return found
 
 
-def share_of_iteration(context: CheckContext, port: PortError) -> float:
-    """How much of that output's error goes with a tighter `rtol`, on the same grid."""
-    if reference_rtol(context) is None or (tighter := refined(context, 1)).failure:
-        return 0.0
-    y, exact = solved(context).ys[port.key], estimate(context).reference[port.key]
-    return float(
-        ratio(channel_norm(y - tighter.ys[port.key]), channel_norm(y - exact))[port.output]
+def _against_the_finest(
+    context: CheckContext, start: Estimate, solves: dict[float, Waveforms]
+) -> Estimate:
+    """`solves` are by refinement. A misplaced jump costs in proportion to the step, at worst."""
+    *coarser, finest = sorted(solves)
+    found, given = start._replace(reference=solves[finest]), solved(context).ys
+    apart, steps = np.stack([found.distances(solves[n]) for n in coarser]), np.c_[coarser]
+    doubts = _CAUTION * (steps * apart).max(0) / finest
+    rates = apart / np.log(finest / steps)
+    falls = rates[-1] <= _FALLING * rates[:-1].max(0)
+    settled = falls | (apart[-1] <= NEGLIGIBLE * context.case.tolerance)
+    ports = [
+        port._replace(error=error, doubt=doubt, settled=is_settled, changes=[*port.changes, last])
+        for port, error, doubt, is_settled, last in zip(
+            found.ports,
+            *(each.tolist() for each in (found.distances(given), doubts, settled, apart[-1])),
+            strict=True,
+        )
+    ]
+    return found._replace(
+        ports=sorted(ports, key=lambda port: -port.error), rivals=[solves[n] for n in coarser[1:]]
     )

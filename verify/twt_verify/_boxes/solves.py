@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 import twt
-from twt.internal import HostProblem, March, Member
+from twt.internal import HostProblem, March, Member, with_tolerance
 
 from .._context import CheckContext, cached
 from .._norms import channel_norm, ratio, variation
@@ -23,6 +23,7 @@ _SWEEPS, _STEPS_PAST = 2, 64
 NEGLIGIBLE = 1 / 30  # of the tolerance: changes that no slow convergence adds up to it
 TIGHTER = 0.1  # the reference's `rtol`, as a share of the case's
 _TIGHTEST = 1e-10
+_INNER, _TIGHTEST_INNER = 0.01, 1e-13  # the same for the tolerance of a module's own solver
 
 
 class Solved(NamedTuple):
@@ -42,8 +43,9 @@ def _solve(
 ) -> Solved:
     case, modules = context.case, context.modules
     solver: Any = context.solver if rtol is None else dataclasses.replace(context.solver, rtol=rtol)
-    options: dict[str, Any] = {"solver": solver, "window": case.window}
-    if context.on_the_host:
+    options: dict[str, Any] = {"solver": solver, "window": _window(context, grid)}
+    if context.on_the_host or members:
+        options["solver"] = solver if context.on_the_host else None
         problem = HostProblem(with_copied_states(context, system), grid, case.operator, **options)
         problem = problem.with_members(members(problem.members)) if members else problem
         march = March(problem, history=history, stride=stride)
@@ -56,14 +58,25 @@ def _solve(
     return Solved(solution=found, ys=ys, failure=failure)
 
 
+def _window(context: CheckContext, grid: twt.Grid) -> int | None:
+    """As long in time as the case's, so that a finer grid takes no more runs."""
+    host, refinement = context.host, context.grid.dt / grid.dt
+    if not context.on_the_host or refinement < 1.5 or host.window_is_fixed or host.window_adapts:
+        return context.case.window
+    return math.ceil(refinement * host.window)
+
+
 def solve_variant(
     context: CheckContext,
     system: twt.System,
     grid: twt.Grid,
     stride: int = 1,
     members: _Changes | None = None,
+    tightened: bool = True,
 ) -> Solved:
-    """A solve for the reference, with a tighter `rtol` if the boxes' noise allows that."""
+    """A solve for the reference, with tighter tolerances as far as the boxes allow them."""
+    if tightened and with_less_inner_error(context):
+        system = _tightened(context, system)
     found = None
     for rtol in (reference_rtol(context), None):
         try:
@@ -76,12 +89,38 @@ def solve_variant(
     return cast(Solved, found)
 
 
-def refined(context: CheckContext, refinement: int, members: _Changes | None = None) -> Solved:
+def _tightened(context: CheckContext, system: twt.System) -> twt.System:
+    members = context.modules.by_type(system.dynamics)
+    for key, tolerance in inner_tolerances(context).items():
+        members[key] = with_tolerance(members[key], _INNER * tolerance)
+    return dataclasses.replace(system, dynamics=context.modules.as_given(members))
+
+
+def inner_tolerances(context: CheckContext) -> dict[str, float]:
+    """By type, the tolerance of each module's own solver, where it can be set."""
+    found = {key: each.tolerance for key, each in context.host.members.items()}
+    return {key: each for key, each in found.items() if each and _INNER * each >= _TIGHTEST_INNER}
+
+
+@cached
+def with_less_inner_error(context: CheckContext) -> Waveforms | None:
+    """The case's solve with those tolerances tightened, if that works and changes anything."""
+    if not inner_tolerances(context):
+        return None
+    try:
+        found = _solve(context, _tightened(context, context.system), context.grid, None)
+    except twt.StepRejected:
+        return None
+    ignored = all(np.array_equal(y, solved(context).ys[key]) for key, y in found.ys.items())
+    return None if found.failure or ignored else found.ys
+
+
+@cached
+def refined(context: CheckContext, refinement: int) -> Solved:
     """The solve for the reference with `refinement` times the steps, at the case's sample times."""
-    system, grid = context.case.system, context.case.grid
-    system = system if refinement == 1 else with_true_integrals(context, system, refinement)
+    system, grid = with_true_integrals(context, context.system, refinement), context.grid
     finer = twt.Grid(grid.t1, refinement * grid.steps, grid.t0)
-    return solve_variant(context, system, finer, refinement, members)
+    return solve_variant(context, system, finer, refinement)
 
 
 def reference_rtol(context: CheckContext) -> float | None:

@@ -36,12 +36,18 @@ def is_sampled(context: CheckContext, key: str) -> bool:
     return len(member.discrete) == len(member.outputs)
 
 
+def is_discrete(context: CheckContext, key: str) -> np.ndarray:
+    """For each output."""
+    member = context.host.members[key]
+    return np.isin(member.outputs, member.discrete)
+
+
 @cached
 def switches(context: CheckContext) -> bool:
     """Whether a discrete output jumps now and then, of a module that can do so at any time."""
     for key, ys in solved(context).ys.items():
         member = context.host.members[key]
-        moves = np.diff(ys[..., np.isin(member.outputs, member.discrete)], axis=1) != 0
+        moves = np.diff(ys[..., is_discrete(context, key)], axis=1) != 0
         on_its_ticks = member.step and is_sampled(context, key)
         if not on_its_ticks and (moves.any(1) & (moves.mean(1) < _SELDOM)).any():
             return True
@@ -80,7 +86,7 @@ def _period(
         ys, _ = run_module(context, key, 0, ts, copied(context, key, member.x0[0]), us)
     if ys is None or not np.isfinite(ys).all():
         return None
-    ys = ys[1:, ~np.isin(member.outputs, member.discrete)]
+    ys = ys[1:, ~is_discrete(context, key)]
     jumps = np.abs(np.diff(ys, axis=0))
     moves = np.flatnonzero(jumps.any(1))
     if len(moves) < 2 or not (jumps > _QUANTUM * np.abs(ys).max(0)).any():

@@ -13,18 +13,18 @@ from .._context import CheckContext, is_latent, window_steps
 from .._coupled.exact_operators import substeps, with_exact_operators, with_exact_operators_in_basis
 from .._coupled.replay import join, replay
 from .._coupled.solves import halving_change, outputs, solution
+from .._excerpt import excerpt
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import percent
+from .._norms import channel_norm, percent, ratio
 from .._probes.windows import flatten, operator_response, probe_windows
 from .._reference.equations import Waveforms
 from .._reference.horizon import distance, horizon
-from .._reference.solution import NO_REFERENCE, reference_solution
+from .._reference.solution import NO_REFERENCE, reference_solution, truncate
 from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
 
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
 _FEWEST_STEPS = 8  # on which a chaotic system must be predictable: two stencils
 _MOST_UNCUT_VALUES = 50_000_000  # states × steps; a reference takes about ten float64 copies
-_PLOTTED_TYPES, _PLOTTED_MODULES, _PLOTTED_SAMPLES = 6, 3, 500
 
 
 def _between(context: CheckContext, ys: Waveforms | None, reference: Waveforms | None) -> float:
@@ -73,7 +73,7 @@ def error_budget(context: CheckContext) -> Measurement:
         f"largest share is {largest}, {percent(shares[largest])}{cancels}. {remark}".strip(),
         note=remark,
         cause=_SHARES[largest],
-        data={"budget": budget, "trajectories": excerpt(reference_solution(context).ts, ys, exact)},
+        data={"budget": budget, "trajectories": _worst_output(context)},
     )
 
 
@@ -105,14 +105,18 @@ def _error_of_uncut_case(context: CheckContext) -> tuple[float, str]:
     return total, remark or "The total is over the whole grid."
 
 
-def excerpt(ts: np.ndarray, ys: Waveforms, reference: Waveforms) -> dict[str, object]:
-    """What is plotted of a solve and its reference."""
-    kept, keys = slice(0, len(ts), -(-len(ts) // _PLOTTED_SAMPLES)), list(ys)[:_PLOTTED_TYPES]
-    return {
-        "ts": ts[kept],
-        "solved": {key: ys[key][:_PLOTTED_MODULES, kept, 0] for key in keys},
-        "reference": {key: reference[key][:_PLOTTED_MODULES, kept, 0] for key in keys},
-    }
+def _worst_output(context: CheckContext) -> dict[str, object]:
+    exact = reference_solution(context)
+    ys, errors = truncate(len(exact.ts), outputs(context)), {}
+    for key, y in exact.ys.items():
+        errors[key] = np.nan_to_num(ratio(channel_norm(ys[key] - y), channel_norm(y)), nan=np.inf)
+    key = max(errors, key=lambda key: errors[key].max())
+    names = context.modules.by_type(context.system.dynamics)[key].outputs
+
+    def name(output: int) -> str:
+        return f"{key}." * bool(key) + (names[output] if names else f"y[{output}]")
+
+    return excerpt(exact.ts, ys, exact.ys, key, int(errors[key].argmax()), name)
 
 
 @jit_unoptimised

@@ -17,18 +17,15 @@ Data = Mapping[str, Any]
 def _trajectories(axes: Axes, data: Data) -> None:
     shown = data["trajectories"]
     for key, solved in shown["solved"].items():
-        for module, (ours, reference_solution) in enumerate(
-            zip(solved, shown["reference"][key], strict=True)
-        ):
-            axes.plot(
-                shown["ts"],
-                ours,
-                linewidth=2,
-                label=f"module {printable(key):.20} {module}".replace("  ", " "),
-            )
-            axes.plot(shown["ts"], reference_solution, "k:", linewidth=1)
+        modules = shown.get("modules", range(len(solved)))
+        for module, ours, right in zip(modules, solved, shown["reference"][key], strict=True):
+            label = f"module {printable(key):.20} {module}".replace("  ", " ")
+            axes.plot(shown["ts"], ours, linewidth=2, label=label)
+            axes.plot(shown["ts"], right, "k:", linewidth=1)
     axes.plot([], [], "k:", linewidth=1, label="reference")
-    axes.set(xlabel="t", ylabel="first output")
+    axes.set_xlabel("t")
+    # Stored reports of the first version hold each type's first output, without a name.
+    axes.set_ylabel(f"{printable(shown.get('output', 'first output')):.40}", parse_math=False)
 
 
 def _history(axes: Axes, data: Data) -> None:
@@ -81,21 +78,21 @@ def _spectrum(axes: Axes, data: Data) -> None:
     axes.set(xlabel="start of the window", ylabel="modulus")
 
 
-_PLOTS: list[tuple[str, str, Callable[[Axes, Data], None]]] = [
-    ("error_budget", "Trajectories against the reference", _trajectories),
-    ("converges", "Residual history", _history),
-    ("error_budget", "Error budget", _budget),
-    ("order", "Order of convergence", _order),
-    ("taylor_remainder", "Taylor remainder", _taylor),
-    ("margin", "Spectrum", _spectrum),
+_PLOTS: list[tuple[str, str, str, Callable[[Axes, Data], None]]] = [
+    ("error_budget", "trajectories", "Trajectories against the reference", _trajectories),
+    ("converges", "history", "Residual history", _history),
+    ("error_budget", "budget", "Error budget", _budget),
+    ("order", "errors", "Order of convergence", _order),
+    ("taylor_remainder", "remainders", "Taylor remainder", _taylor),
+    ("margin", "rho", "Spectrum", _spectrum),
 ]
 
 
 def plots(report: ReportLike) -> Iterator[tuple[str, bytes]]:
     """The title and the SVG of each plot for which the report has data."""
     data = {each.name: each.data for each in report.findings if each.status != "skip"}
-    for name, title, draw in _PLOTS:
-        if not data.get(name):
+    for name, needed, title, draw in _PLOTS:
+        if needed not in data.get(name, ()):
             continue
         figure = Figure(figsize=(4.6, 3.1), layout="constrained")
         axes = figure.subplots()

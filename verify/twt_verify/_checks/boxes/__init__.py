@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..._context import CheckContext
 from ..._finding import Measurement
-from . import accuracy, declarations, learned, soundness, timing, windows
+from . import accuracy, budget, declarations, learned, soundness, timing, windows
 
 WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
     check.__name__: check
@@ -29,6 +29,6 @@ WITHOUT_EQUATION: dict[str, Callable[[CheckContext], Measurement]] = {
         accuracy.order,
         accuracy.converges,
         learned.isolated_error,
-        accuracy.error_budget,
+        budget.error_budget,
     )
 }

@@ -2,29 +2,73 @@
 
 import math
 
+import numpy as np
+
 import twt
 from twt.internal import fitting_grid, whole_steps
 
 from ..._boxes.aliasing import aliasing
 from ..._boxes.exchanges import longest_step
-from ..._boxes.refinement import PortError, declared_order, estimate, share_of_iteration
-from ..._boxes.solves import solve_variant
+from ..._boxes.extrapolation import ORDER_SLACK, PortError, declared_order, extrapolate
+from ..._boxes.off_grid import jumping_output, next_prime, shared_stride
+from ..._boxes.refinement import estimate, halved
+from ..._boxes.solves import (
+    inner_tolerances,
+    reference_rtol,
+    solve_variant,
+    solved,
+    with_less_inner_error,
+)
 from ..._boxes.sources import abrupt_steps
 from ..._boxes.steps import own_steps, switches
 from ..._context import CheckContext
+from ..._finding import Skip
 from ..._norms import channel_norm, percent, ratio, variation
 
 LOOSE = "A box's own tolerance may be too loose, or the step far too long. "
 
 _MOSTLY = 0.5  # of the error, for one source of it to be named
+_AIM = 0.7  # of the tolerance, so that the advised grid passes
+_MOST_HALVINGS = 6  # in search of a step from which the error falls at a steady order
 _MARGIN = 2  # on a number of steps, where the order is not steady
 _LUCK = 4  # the same for switches, which may happen to lie near the samples of the grids compared
 _MANY_STEPS = 1_000_000
 
 
+def name_of(context: CheckContext, port: PortError) -> str:
+    member = context.host.members[port.key]
+    return f"the output {member.outputs[port.output]!r} of module {member.name(port.module)}"
+
+
+def inner_error(context: CheckContext, port: PortError) -> float:
+    """How far that output moves when the modules' own tolerances are tightened."""
+    return _change(context, port, with_less_inner_error(context))
+
+
+def _error_of_iteration(context: CheckContext, port: PortError) -> float:
+    if reference_rtol(context) is None:
+        return 0.0
+    tighter = solve_variant(context, context.system, context.grid, tightened=False)
+    return _change(context, port, None if tighter.failure else tighter.ys)
+
+
+def _change(context: CheckContext, port: PortError, ys: dict[str, np.ndarray] | None) -> float:
+    if ys is None:
+        return 0.0
+    change = channel_norm(ys[port.key] - solved(context).ys[port.key])
+    return float(ratio(change, estimate(context).scales[port.key])[port.output])
+
+
 def cause_and_advice(context: CheckContext, port: PortError) -> tuple[str, str]:
     """The cause of an error that is too large or not certain, and a sentence on it."""
-    if port.error > context.case.tolerance and share_of_iteration(context, port) > _MOSTLY:
+    most = _MOSTLY * port.error if port.error > context.case.tolerance else math.inf
+    if inner_error(context, port) > most:
+        tolerances = ", ".join(f"{k!r} {v:g}" for k, v in inner_tolerances(context).items())
+        return "precision", (
+            f"Most of that is made inside the modules, whose own tolerances are: {tolerances}. "
+            "Make them 100 times tighter, as in FMU(path, tolerance=...). "
+        )
+    if most < math.inf and _error_of_iteration(context, port) > most:
         return "precision", (
             f"Most of that is left by the solver's `rtol` of {context.rtol:g}, which is relative "
             "to the output's size. Lower it, as in solver=twt.Anderson(rtol=1e-9). "
@@ -40,10 +84,52 @@ def cause_and_advice(context: CheckContext, port: PortError) -> tuple[str, str]:
         )
     if switches(context):
         return "resolution", _through_switches(context)
+    if not estimate(context).is_resolved:
+        return "resolution", _until_resolved(context)
     if not port.settled or math.isnan(port.order):
         return "order", LOOSE
-    steps = math.ceil(_refinement(context, port) * context.grid.steps)
-    return "order", f"About {steps:,} steps would just meet the tolerance. "
+    return "order", f"The grid is too coarse. About {_steps_needed(context):,} steps would do. "
+
+
+def _steps_needed(context: CheckContext) -> int:
+    """Errors on a coarse grid do not fall at the order of the scheme, so finer ones are tried."""
+    aim, declared = _AIM * context.case.tolerance, declared_order(context)
+    found = estimate(context)
+    halvings = len(found.ports[0].changes)
+    while True:
+        found = extrapolate(context, levels := halved(context, halvings))
+        errors = found.distances(levels[-2])
+        orders = np.nan_to_num([port.order for port in found.ports], nan=declared)
+        is_steady = (errors <= aim) | (np.abs(orders - declared) <= ORDER_SLACK / 2)
+        if is_steady.all() or halvings == _MOST_HALVINGS or not _can_halve(context, halvings + 1):
+            break
+        halvings += 1
+    # From the finest grid that is too coarse, or else from the last whose error is known.
+    known = [found.distances(ys) for ys in levels[:-1]]
+    last = max((n for n, each in enumerate(known) if each.max() > aim), default=0)
+    factors = (known[last] / aim) ** (1 / orders.clip(0.5, declared))
+    factor = max(1, factors.max()) if last == len(known) - 1 else np.clip(factors.max(), 1, 2)
+    return math.ceil(factor * 2**last * context.grid.steps)
+
+
+def _can_halve(context: CheckContext, halvings: int) -> bool:
+    try:
+        return 2**halvings * context.grid.steps <= _MANY_STEPS and bool(halved(context, halvings))
+    except Skip:
+        return False
+
+
+def _until_resolved(context: CheckContext) -> str:
+    found, grid = estimate(context), context.grid
+    if not found.off_grids:
+        return "The grid is too coarse. "
+    finest, stride = found.off_grids[-1], shared_stride(context) or 1
+    excess = max(port.doubt for port in found.ports) / (_AIM * context.case.tolerance)
+    steps = next_prime(finest.refinement * max(1, excess) * stride) * (grid.steps // stride)
+    why = "The grid is too coarse: one with other samples gives another result."
+    if jump := jumping_output(context, finest):
+        why = f"The output {jump[0]!r} jumps between samples, first near t = {jump[1]:.4g}."
+    return f"{why} About {steps:,} steps would do. "
 
 
 def _refinement(context: CheckContext, port: PortError) -> float:

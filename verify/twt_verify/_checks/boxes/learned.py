@@ -9,9 +9,9 @@ from twt.internal import excursions, numbers_of, spans_of_runs
 from ..._boxes.correction import Corrected, corrected
 from ..._boxes.solves import solved, typical_inputs
 from ..._context import CheckContext, cached
+from ..._excerpt import excerpt
 from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import percent
-from ..accuracy import excerpt
 from ..learned import judge_excursions
 
 _FAR_OUTSIDE = 3.0  # widths of the trained range: a simulator may hang on such inputs
@@ -87,6 +87,8 @@ def corrected_error(context: CheckContext) -> Measurement:
     spent = f"Measured with {found.runs} runs of the real module. {found.sampled}".strip()
     if found.unsettled and error <= tolerance:
         raise Skip(f"{found.unsettled} {spent} Train the surrogate on more runs.")
+    key = max(found.errors, key=lambda key: found.errors[key].max())
+    shown = key, int(found.errors[key].argmax()), context.host.members[key].port
     data = {
         "budget": {"residual": float(solved(context).solution.residual), "total": error},
         "ports": {
@@ -95,7 +97,7 @@ def corrected_error(context: CheckContext) -> Measurement:
             for n, each in enumerate(errors.tolist())
         },
         "runs": found.runs,
-        "trajectories": excerpt(context.host.ts, solved(context).ys, found.reference),
+        "trajectories": excerpt(context.host.ts, solved(context).ys, found.reference, *shown),
     }
     return Measurement(
         error,
