@@ -1,4 +1,4 @@
-"""The initial states and parameters of black boxes, which stay as the user gave them."""
+"""The initial states and parameters of black boxes, which keep the types that they came in."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ._arrays import is_traced
-from ._as_given import as_given
-from ._parameters import Shared, columns_of_table
+from ._own_copy import holds_numbers, own_copy
+from ._parameters import Shared, columns_of_table, value_as_given
 
 
 def states_of_boxes(x0: Any, name: str) -> list[Any]:
@@ -20,14 +20,19 @@ def states_of_boxes(x0: Any, name: str) -> list[Any]:
             f"`{name}` must be a list with the initial state of each black box, such as "
             f"[None, None] for two that need none, got {x0!r:.80}."
         )
-    return list(x0)  # pyright: ignore[reportArgumentType]
+    states = list(x0)  # pyright: ignore[reportArgumentType]
+    # A state without numbers is a handle, whose identity may be what the box goes by.
+    return [
+        new if holds_numbers(old) else old
+        for old, new in zip(states, own_copy(states), strict=True)
+    ]
 
 
 def params_of_boxes(params: Any, modules: int, name: str) -> list[Any]:
     """Each module's parameters. Lists and arrays have an entry for each; the rest is common."""
     params = columns_of_table(params)
     if isinstance(params, Shared):
-        return [_on_host(as_given(params, params.value))] * modules
+        return [_on_host(value_as_given(params))] * modules
     if type(params) is dict:
         parts = {k: params_of_boxes(v, modules, f"{name}[{k!r}]") for k, v in params.items()}
         return [{key: part[n] for key, part in parts.items()} for n in range(modules)]

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from ._arrays import as_floats, refuse_complex
-from ._as_given import remember
+from ._as_given import RemembersArguments, remember
+from ._own_copy import own_copy
 from ._precision import full_precision
 
 
@@ -20,7 +20,7 @@ def _require_one_type(ys: Any, name: str) -> None:
         )
 
 
-class Diffusive(eqx.Module):
+class Diffusive(RemembersArguments):
     """All-to-all coupling `k * (mean(ys) - ys)`, at a cost linear in the number of modules.
 
     Args:
@@ -35,8 +35,8 @@ class Diffusive(eqx.Module):
     k: Float[Array, "..."]
 
     def __init__(self, k: ArrayLike) -> None:
-        self.k = as_floats(k, "k")
-        remember(self, k)
+        self.k = as_floats(k := own_copy(k), "k")
+        remember(self.k, k)
 
     def __call__(
         self, t: ArrayLike, ys: Float[Array, "modules outputs"]
@@ -53,7 +53,7 @@ class Diffusive(eqx.Module):
             )
 
 
-class Linear(eqx.Module):
+class Linear(RemembersArguments):
     """The coupling `W @ ys`.
 
     Args:
@@ -67,13 +67,15 @@ class Linear(eqx.Module):
     W: Any
 
     def __init__(self, W: Any) -> None:
-        remember(self, W)
         if hasattr(W, "tocoo"):
             refuse_complex(W, "W")
-            W = sparse.BCOO.from_scipy_sparse(W.astype(float))
-        elif isinstance(W, sparse.BCSR):
-            W = W.to_bcoo()
-        self.W = W if isinstance(W, sparse.JAXSparse) else as_floats(W, "W")
+            self.W = sparse.BCOO.from_scipy_sparse(W := W.astype(float).tocoo())
+            remember(self.W.data, W.data)
+        elif isinstance(W, sparse.JAXSparse):
+            self.W = W.to_bcoo() if isinstance(W, sparse.BCSR) else W
+        else:
+            self.W = as_floats(W := own_copy(W), "W")
+            remember(self.W, W)
         if len(self.W.shape) != 2 or self.W.shape[0] != self.W.shape[1]:
             raise ValueError(f"`W` must have shape (modules, modules), got {self.W.shape}.")
 

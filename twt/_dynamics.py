@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from ._identity import hashable
+from ._own_copy import own_copy
 from ._ports import port_names
 
 
@@ -59,8 +60,8 @@ class Dynamics(eqx.Module):
                 "With `field=None` or `feedthrough=True`, `output` must be a function. With "
                 "feedthrough it is `output(t, x, u, params)`."
             )
-        self.field = hashable(field)
-        self.output = _whole_state if output is None else hashable(output)
+        self.field = hashable(own_copy(field))
+        self.output = _whole_state if output is None else hashable(own_copy(output))
         self.inputs = None if inputs is None else port_names(inputs, "inputs")
         self.outputs = None if outputs is None else port_names(outputs, "outputs")
         self.feedthrough = bool(feedthrough)

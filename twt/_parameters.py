@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import numbers_to_arrays
-from ._as_given import remember
+from ._as_given import RemembersArguments, as_given, remember
 from ._identity import ByIdentity, hashable
+from ._own_copy import own_copy
 
 
-class Shared(eqx.Module):
+class Shared(RemembersArguments):
     """Marks a value in `params` as common to all modules, so that it needs no module axis.
 
     Args:
@@ -22,8 +23,20 @@ class Shared(eqx.Module):
     value: PyTree
 
     def __init__(self, value: PyTree) -> None:
-        self.value = hashable(numbers_to_arrays(value, "Shared.value"))
-        remember(self, value)
+        self.value = hashable(numbers_to_arrays(value := own_copy(value), "Shared.value"))
+        remember(self, value)  # as a whole too, since JAX sorts the keys of a dict
+        leaves, structure = jax.tree.flatten(self.value)
+        for leaf, given in zip(leaves, structure.flatten_up_to(value), strict=True):
+            if isinstance(leaf, jax.Array):
+                remember(leaf, given)
+
+
+def value_as_given(shared: Shared) -> PyTree:
+    if (whole := as_given(shared)) is not shared:
+        return whole
+    return jax.tree.map(
+        lambda leaf: leaf.wrapped if isinstance(leaf, ByIdentity) else as_given(leaf), shared.value
+    )
 
 
 def is_shared(leaf: Any) -> bool:

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ._arrays import is_traced, refuse_complex, refuse_units
-from ._as_given import as_given
-from ._parameters import Shared, columns_of_table, is_per_module, is_shared, unwrap
+from ._parameters import Shared, columns_of_table, is_per_module, is_shared, unwrap, value_as_given
 
 
 class Mixed:
@@ -73,7 +72,7 @@ def stack_params_of_boxes(params: Any, modules: int) -> PyTree:
     """`stack(params_of_boxes(params))`, without taking an array apart."""
     params = columns_of_table(params)
     if isinstance(params, Shared):
-        return _common(as_given(params, params.value), modules)
+        return _common(value_as_given(params), modules)
     if type(params) is dict:
         return {key: stack_params_of_boxes(value, modules) for key, value in params.items()}
     if isinstance(params, tuple):

@@ -7,17 +7,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._arrays import as_floats, cast
-from ._as_given import as_given
 from ._box_arguments import params_of_boxes, states_of_boxes
 from ._dynamics import Dynamics
 from ._grid import Grid, check_resolution
 from ._identity import hashable
 from ._modules import Modules, label
-from ._parameters import Shared, as_params, is_shared
+from ._own_copy import own_copy
+from ._parameters import Shared, as_params, is_shared, value_as_given
 from ._ports import AbstractBox, AbstractWiring, check_time_units
+
+_WIDE = "float64", "int64", "uint64", "complex128"
 
 
 class System(eqx.Module):
@@ -34,6 +37,7 @@ class System(eqx.Module):
             `(modules, inputs)`.
 
     With several module types, `x0`, `params`, `ys` and `us` are dicts with the keys of `dynamics`.
+    Arrays are copied, so the caller may refill them.
 
     Raises:
         TypeError: An argument is of the wrong kind.
@@ -63,11 +67,12 @@ class System(eqx.Module):
                 f"`coupling` must be a function (t, ys) -> us, got {coupling!r:.80}. Wrap a matrix "
                 "in twt.Linear; for no coupling, pass twt.Diffusive(0.0)."
             )
-        self.dynamics, self.coupling = dynamics, hashable(coupling)
+        self.dynamics = dict(dynamics) if isinstance(dynamics, dict) else dynamics
+        self.coupling = hashable(own_copy(coupling))
         if isinstance(dynamics, dict) and dynamics and params is None:
             params = dict.fromkeys(dynamics)
         modules = Modules(self)
-        states, values = modules.by_type(x0, "x0"), modules.by_type(params, "params")
+        states, values = modules.by_type(x0, "x0"), modules.by_type(own_copy(params), "params")
         members = modules.by_type(dynamics, "dynamics")
         check_time_units(members)
         for key, member in members.items():
@@ -87,6 +92,31 @@ class System(eqx.Module):
                     given = _with_all_digits(values[key]) if modules.has_boxes else values[key]
                     values[key] = as_params(given, len(states[key]), label("params", key))
         self.x0, self.params = modules.as_given(states), modules.as_given(values)
+
+    # Beside black boxes, equations are in float64 whatever JAX's setting. Unpickling would round.
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | _converted_beside_boxes(self, np.asarray)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with jax.enable_x64(True):
+            vars(self).update(_converted_beside_boxes(self, jnp.asarray))
+
+
+def _converted_beside_boxes(system: System, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """`x0` and `params`, with the equations' 64-bit arrays converted. Nothing without boxes."""
+    if not isinstance(system.dynamics, dict) or not Modules(system).has_boxes:
+        return {}
+
+    def leaf(value: Any) -> Any:
+        is_wide = eqx.is_array(value) and str(value.dtype) in _WIDE
+        return convert(value) if is_wide else value
+
+    keys = [key for key, each in system.dynamics.items() if isinstance(each, Dynamics)]
+    parts = {"x0": system.x0, "params": system.params}
+    return {
+        name: part | jax.tree.map(leaf, {k: part[k] for k in keys}) for name, part in parts.items()
+    }
 
 
 def _initial_states(
@@ -119,7 +149,7 @@ def _no_states(value: Any, name: str) -> Array:
 
 def _with_all_digits(params: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda p: Shared(as_given(p, p.value)) if is_shared(p) else p, params, is_leaf=is_shared
+        lambda p: Shared(value_as_given(p)) if is_shared(p) else p, params, is_leaf=is_shared
     )
 
 

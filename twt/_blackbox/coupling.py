@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental import sparse
 
 from .._arrays import is_traced
 from .._as_given import as_given
@@ -177,12 +179,14 @@ def _built_in(coupling: Any, y0: Arrays) -> _Apply | None:
         return None
     coupling._check_shape(*y0[SINGLE_TYPE].shape)
     if isinstance(coupling, Diffusive):
-        k = np.atleast_2d(np.asarray(as_given(coupling, coupling.k), float))[:, None]
+        k = np.atleast_2d(np.asarray(as_given(coupling.k), float))[:, None]
         return lambda ts, ys: {key: k * (y.sum(0) / len(y) - y) for key, y in ys.items()}
-    W = as_given(coupling, coupling.W)
-    if hasattr(W, "n_batch"):  # one of JAX's sparse formats
+    if not isinstance(W := coupling.W, sparse.JAXSparse):
+        W = np.asarray(as_given(W), float)
+    elif isinstance(W, sparse.BCOO) and (entries := as_given(W.data)) is not W.data:  # from SciPy
+        W = scipy.sparse.csr_array((entries, tuple(np.asarray(W.indices).T)), W.shape)
+    else:
         return None
-    W = W.tocsr() if hasattr(W, "tocsr") else np.asarray(W, float)
     return lambda ts, ys: {k: (W @ y.reshape(len(y), -1)).reshape(y.shape) for k, y in ys.items()}
 
 

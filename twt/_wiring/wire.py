@@ -30,6 +30,9 @@ class Wire:
             refuse_units(value := getattr(self, name), name)
             if not is_finite_number(value):
                 raise ValueError(f"`{name}` must be a finite number, got {value!r:.80}.")
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):  # which its owner may refill
+                object.__setattr__(self, name, value.copy())
 
 
 def is_finite_number(value: Any) -> bool:
