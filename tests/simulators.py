@@ -1,6 +1,7 @@
 """Simulators in NumPy alone, so that a worker process imports them quickly."""
 
 import os
+import sys
 import threading
 import time
 
@@ -78,3 +79,40 @@ def slow_lag(ts, x0, us, seconds):
 
 def lag_with_a_lock(ts, x0, us, params):
     return lag(ts, 0.0, us, params)[0], threading.Lock()
+
+
+def thirds_in_jax(ts, x0, us, params):
+    import jax.numpy as jnp  # only now, as a worker may not have it yet
+
+    xs = x0 + jnp.arange(len(ts)) / 3
+    return xs[:, None], xs[-1]
+
+
+def noise(ts, x0, us, params):
+    return np.random.default_rng().random((len(ts), 1)), None
+
+
+def has_twt(ts, x0, us, params):
+    return np.full((len(ts), 1), "twt" in sys.modules), None
+
+
+def raising(ts, error, us, params):
+    raise error
+
+
+class SolverError(Exception):
+    """Unpickling calls it with one argument."""
+
+    def __init__(self, code, row):
+        super().__init__(f"code {code} in row {row}")
+
+
+def raising_with_two_arguments(ts, x0, us, params):
+    raise SolverError(7, 3)
+
+
+class Unreadable:
+    """It pickles, and does not unpickle."""
+
+    def __reduce__(self):
+        return int, ("no number",)

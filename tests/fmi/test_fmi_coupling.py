@@ -113,7 +113,7 @@ def test_processes_give_the_serial_result_or_say_why_not(serial, leftovers):
         assert positions(system, SHORT, executor=processes).tolist() == serial.tolist()
         assert leftovers() == []
         bound = FMU(fmus.mass(serialise=False))
-        with pytest.raises(Exception, match=r"'Mass.fmu' cannot serialise.*threads"):
+        with pytest.raises(TypeError, match=r"'Mass.fmu' cannot serialise.*threads"):
             positions(two_masses(bound), SHORT, executor=processes)
         # The run itself must raise, and not the sending of its result.
         error = processes.submit(bound.run, [0, 1], None, [[0], [0]], None).exception()

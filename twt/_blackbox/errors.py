@@ -1,4 +1,6 @@
-"""What a run raises to have something tried again."""
+"""The errors of a run that the march acts on."""
+
+import pickle
 
 
 class StepRejected(RuntimeError):
@@ -32,3 +34,7 @@ class Unreliable(RuntimeError):
 
 class StartAgain(Exception):
     """A module now does without a feature, so its earlier results and states do not count."""
+
+
+class NotPicklable(pickle.PicklingError, TypeError):
+    """A run or its answer cannot pass between processes. No other run will either."""

@@ -1,15 +1,15 @@
 """Running the black boxes of a sweep, on this thread or through an executor."""
 
 import concurrent.futures
-import importlib
-import re
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from .errors import StartAgain, StepRejected, Unreliable
+from .errors import NotPicklable, StartAgain, StepRejected, Unreliable
 from .members import Answer
+from .task import Task, answer_of
 
 _GRACE_SECONDS = 1.0  # for runs that cannot be cancelled, before their boxes are closed
 
@@ -41,7 +41,7 @@ class Runner:
                 futures.append(self._submit(self._executor, job))
             places = {future: n for n, future in enumerate(futures)}
             answers = {
-                places[future]: self._answer(jobs[places[future]], future.result, window)
+                places[future]: self._answer(jobs[places[future]], _result(future), window)
                 for future in concurrent.futures.as_completed(futures)
             }
             return [answers[n] for n in range(len(jobs))]
@@ -59,18 +59,19 @@ class Runner:
         pending: dict[concurrent.futures.Future[Any], int] = {}
         try:
             for n, job in enumerate(jobs):
-                pending[self._executor.submit(_for(self._executor, self._call(job)))] = n
+                pending[self._executor.submit(Task(self._call(job), self._executor))] = n
             for future in concurrent.futures.as_completed(list(pending)):
                 n = pending.pop(future)
-                if (error := future.exception()) and (_is_pickling(error) or _is_death(error)):
-                    raise error
-                yield n, _attempt(jobs[n], future.result)
+                if _stops_all(answer := _attempt(jobs[n], _result(future))):
+                    raise answer
+                yield n, answer
         except BaseException as error:
             running = [future for future in pending if not future.cancel()]
             if not isinstance(error, GeneratorExit):  # what has been paid for is still handed over
                 done, _ = concurrent.futures.wait(running, _GRACE_SECONDS)
                 for n, future in ((pending[f], f) for f in done if not f.exception()):
-                    yield n, _attempt(jobs[n], future.result)
+                    if not _stops_all(answer := _attempt(jobs[n], _result(future))):
+                        yield n, answer
             _explain(error)
             raise
 
@@ -83,7 +84,7 @@ class Runner:
         if in_processes and job.member.restart == "fork":
             # It has processes of its own, and only this one can reach its snapshots.
             executor = self._threads = self._threads or concurrent.futures.ThreadPoolExecutor()
-        return executor.submit(_for(executor, self._call(job)))
+        return executor.submit(Task(self._call(job), executor))
 
     def _answer(
         self, job: Job, result: Callable[[], Any], window: Callable[[], str]
@@ -99,6 +100,10 @@ class Runner:
             raise
 
 
+def _result(future: concurrent.futures.Future[Any]) -> Callable[[], Any]:
+    return functools.partial(answer_of, future)
+
+
 def _attempt(job: Job, result: Callable[[], Any]) -> Answer | Exception:
     try:
         return job.member.read(job.module, result(), job.ts)
@@ -106,42 +111,20 @@ def _attempt(job: Job, result: Callable[[], Any]) -> Answer | Exception:
         return error
 
 
-def _is_pickling(error: BaseException) -> bool:
-    return bool(
-        re.search(r"pickl|seriali[sz]|Can't get (local object|attribute)", repr(error), re.I)
-    )
+def _stops_all(answer: Answer | Exception) -> TypeGuard[Exception]:
+    """Whether it is a failure of the executor, and not of one run."""
+    return isinstance(answer, NotPicklable) or _is_death(answer)
 
 
-def _is_death(error: BaseException) -> bool:
+def _is_death(error: object) -> bool:
     return isinstance(error, concurrent.futures.BrokenExecutor) or "KilledWorker" in repr(
         type(error)
     )
 
 
-def _for(executor: concurrent.futures.Executor, call: Callable[[], Any]) -> Callable[[], Any]:
-    """Dask waits for ever for a result that does not pickle, so there the task itself tries."""
-    if not type(executor).__module__.startswith("distributed."):
-        return call
-
-    def run_box() -> Any:  # local, so that it travels by value and no worker imports twt
-        answer = call()
-        importlib.import_module("cloudpickle").dumps(answer)
-        return answer
-
-    return run_box
-
-
 def _explain(error: BaseException) -> None:
-    """Say what an executor's own errors mean for the solve."""
-    if _is_pickling(error):
-        raise TypeError(
-            "To run in another process, a black box, its states and its parameters must pickle. "
-            "Use a ThreadPoolExecutor, or for a box in Python, define `run` at the top level of a "
-            f"module and keep plain data in the state. The cause: {error} "
-            + " ".join(getattr(error, "__notes__", ()))
-        ) from error
     if _is_death(error):
         error.add_note(
             "A worker died. A black box may have crashed it or exhausted its memory, or the worker "
-            "could not import the box's `run`."
+            "could not start."
         )

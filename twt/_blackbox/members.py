@@ -144,7 +144,7 @@ class Boxes(Member):
         return max(1, round(self.step / spacing)), max(1, parts)
 
     def call(self, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Callable[[], Any]:
-        """The run as a job. It holds nothing of twt, so that a worker need not import JAX."""
+        """The run as a job. It holds nothing of twt, so that a worker need not have it."""
         params, step = self._prepared
         if step is not None:
             samples, parts = self._rates(ts)

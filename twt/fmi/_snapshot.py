@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
-import pickle
 from typing import Any, Self
 
 import numpy as np
 
+from .._blackbox.errors import NotPicklable
 from ._native import Failure, Origin
 from ._pool import Saved
 from ._trail import Trail
@@ -46,7 +46,7 @@ class Snapshot:
             with contextlib.suppress(Failure):
                 self.saved.lease.host.serialise(self.saved)
         if self.saved.data is None:
-            raise pickle.PicklingError(
+            raise NotPicklable(
                 f"{self.label} cannot serialise its state, so the state cannot go to another "
                 "process. Use threads (`ThreadPoolExecutor`), or set `fmu.resumable = False`."
             )
