@@ -16,7 +16,7 @@ from ._modules import Modules
 from ._sharding import with_auto_axes
 from ._solution import RESULTS, Solution
 from ._stability import RK4_LIMIT, unresolved_modes
-from ._system import System, check_problem
+from ._system import System, aligned_with, check_problem
 from ._tracing.equations import check_equations
 from ._tracing.key import once_per_system, with_trace_key
 from ._trees import all_finite, select, subtract, without_derivatives
@@ -51,7 +51,7 @@ def integrate(
     if convention not in ("stages", "start"):
         raise ValueError(f"`convention` must be 'stages' or 'start', got {convention!r}.")
     arguments = grid, convention == "start", check_count(substeps, "substeps")
-    keyed = once_per_system(system, arguments, lambda: with_trace_key(system))
+    keyed = once_per_system(system, arguments, lambda: with_trace_key(aligned_with(system, grid)))
     solution, steps = _integrate(keyed, *arguments)
     return raise_on_failure(solution, grid, steps) if throw else solution
 

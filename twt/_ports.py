@@ -61,6 +61,10 @@ class AbstractWiring(eqx.Module):
     @abc.abstractmethod
     def check_grid(self, grid: Grid) -> None: ...
 
+    @abc.abstractmethod
+    def aligned(self, grid: Grid) -> "AbstractWiring":
+        """A copy in which each jump that is very near a sample is on it."""
+
 
 def check_time_units(modules: Mapping[str, Any]) -> None:
     """All modules share one grid, so those that declare a unit for it must agree."""

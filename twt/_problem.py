@@ -12,7 +12,7 @@ from ._solvers.base import AbstractSolver, check_solver
 from ._solvers.newton import Newton
 from ._solvers.picard import Picard
 from ._sweep import Sweep
-from ._system import System, check_problem
+from ._system import System, aligned_with, check_problem
 from ._tracing.key import with_trace_key
 from ._trees import replaced
 from ._windows import first_window, requested_window
@@ -37,7 +37,7 @@ class Problem(eqx.Module):
         window: int | None = None,
     ) -> None:
         check_problem(system, grid)
-        self.system, self.grid = system, grid
+        self.system, self.grid = aligned_with(system, grid), grid
         self.operators = operators_by_type(system, grid, operator)
         may_not_contract = self.learned or Modules(system).has_feedthrough
         self.solver = check_solver(solver, Newton() if may_not_contract else Picard())

@@ -19,6 +19,7 @@ from ._modules import Modules, label
 from ._own_copy import own_copy
 from ._parameters import Shared, as_params, is_shared, value_as_given
 from ._ports import AbstractBox, AbstractWiring, check_time_units
+from ._trees import replaced
 
 _WIDE = "float64", "int64", "uint64", "complex128"
 
@@ -159,6 +160,13 @@ def check_system_and_grid(system: Any, grid: Any) -> None:
             raise TypeError(f"`{name}` must be a twt.{kind.__name__}, got {type(value).__name__}.")
     if isinstance(system.coupling, AbstractWiring):
         system.coupling.check_grid(grid)
+
+
+def aligned_with(system: System, grid: Grid) -> System:
+    """`system` as it is solved on `grid`: a jump that is very near a sample is on it."""
+    if not isinstance(system.coupling, AbstractWiring):
+        return system
+    return replaced(system, coupling=system.coupling.aligned(grid))
 
 
 def check_problem(system: Any, grid: Any) -> None:

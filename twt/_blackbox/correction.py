@@ -116,16 +116,13 @@ class Correction:
         states = {(key, n): members[key].x0[n] for key in members for n in chosen[key]}
         parts: dict[tuple[str, int], list[np.ndarray]] = {module: [] for module in states}
         for ts in self._segments:
-            jobs = [
-                Job(member=members[key], module=n, ts=ts, x0=x0, us=us[key][n, self.place(ts)])
-                for (key, n), x0 in states.items()
-            ]
+            jobs = [self._job(members[key], n, ts, x0, us[key]) for (key, n), x0 in states.items()]
             try:
                 answers = self._run(jobs, f"its run from t = {ts[0]:g} to {ts[-1]:g}")
             except StartAgain:
                 return self.run_real(us, modules)
             for module, (ys, x1) in zip(parts, answers, strict=True):
-                parts[module].append(ys)
+                parts[module].append(ys[-len(ts) :])
                 states[module] = x1
         return (
             {
@@ -134,6 +131,15 @@ class Correction:
             },
             {key: [states[key, n] for n in chosen[key]] for key in members},
         )
+
+    def _job(self, member: Member, module: int, ts: np.ndarray, x0: Any, us: np.ndarray) -> Job:
+        """One module's run over the segment `ts`, or up to its end if the module cannot resume."""
+        own = us[module, self.place(ts)]
+        if not member.resumable:
+            start = int(np.searchsorted(self.exact.ts, ts[0]))
+            own = np.concatenate([self.on_the_grid(us[module, None])[0, :start], own])
+            ts, x0 = self.exact.ts[: len(own)], member.x0[module]
+        return Job(member=member, module=module, ts=ts, x0=x0, us=own)
 
     def _run(self, jobs: list[Job], span: str) -> list[Answer]:
         if all(isinstance(job.member, Boxes) for job in jobs):

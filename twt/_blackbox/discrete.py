@@ -2,13 +2,13 @@
 
 A module that reads ahead within a step would act on a jump too early, and a switch that acts on its
 own cause may leave no fixed point. So such a module gets the value at the window's start
-throughout, and the window ends at the first jump. Where a window cannot end there, it gets the jump
-one of its steps late instead.
+throughout, and the window ends at the first jump. Where a window cannot end there, or the module
+cannot resume, it gets the jump one of its steps late instead.
 """
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -32,12 +32,13 @@ def discrete_ports(members: Mapping[str, Member]) -> set[tuple[str, int]]:
 
 
 class DiscreteOutputs:
-    """`strides` gives the grid's steps in each type's own, and `can_cut` whether windows are free.
+    """`strides` gives the grid's steps in each type's own. Readers in `may_cut` can end a window.
 
     Attributes:
         fed_back: The rows that feed a module on a loop, and come from one.
         sources: The types that put those out, in layers that each wait for the one before.
         periods: The steps between the samples at which a sampled module may end a window.
+        frozen_inputs: By type, the inputs on a loop that read ahead, and get a window's first value.
     """
 
     def __init__(
@@ -46,11 +47,12 @@ class DiscreteOutputs:
         layout: Layout,
         coupling: HostCoupling,
         strides: Mapping[str, int],
-        can_cut: bool,
+        may_cut: Collection[str],
     ) -> None:
         self._members, self._layout, looped = members, layout, set(coupling.stages.iterated)
         self._stride = math.lcm(*strides.values())
         fed_back, frozen, delays, feeds = set(), set(), {}, {}
+        ahead = []
         restless = functools.cache(lambda key: members[key].restless_outputs())
         for port in discrete_ports(members):
             source, name = port[0], members[port[0]].outputs[port[1]]
@@ -67,13 +69,19 @@ class DiscreteOutputs:
                     or name in restless(source)
                 ):
                     continue
+                if on_loop:
+                    ahead.append((port, key, n))
                 # The window may end after the jump only if this reader could not act before.
-                if can_cut and self._stride in (strides[source], strides[key]):
+                if key in may_cut and self._stride in (strides[source], strides[key]):
                     frozen.add(port)
                 elif on_loop:
                     delays[port] = max(delays.get(port, 0), strides[key])
         self.fed_back, self._frozen = rows_of(layout, fed_back), rows_of(layout, frozen)
         self._late = [(rows_of(layout, {p}), n) for p, n in delays.items() if p not in frozen]
+        self.frozen_inputs: dict[str, list[int]] = {}
+        for port, key, n in ahead:
+            if port in frozen:
+                self.frozen_inputs.setdefault(key, []).append(n)
         self.periods = {strides[key] for key, _ in frozen if members[key].step}
         stages = stages_of({key: feeds.get(key, set()) for key, _ in fed_back})
         self.sources = [*stages.before, *([key] for key in stages.iterated), *stages.after]

@@ -18,11 +18,12 @@ from .._solvers.anderson import Anderson
 from .._solvers.base import AbstractSolver, check_solver
 from .._solvers.newton import Newton
 from .._stand_ins import stand_in_operators, with_stand_ins
-from .._system import System, check_system_and_grid
+from .._system import System, aligned_with, check_system_and_grid
 from .._tracing.equations import check_names
 from .._trees import replaced
 from .._widths import Widths, port_widths
 from .._windows import window_steps
+from .._wiring.signal import ON_THE_GRID
 from .box import BlackBox
 from .coupling import HostCoupling, host_coupling
 from .discrete import DiscreteOutputs, discrete_ports, rows_of
@@ -32,7 +33,6 @@ from .ticks import fits, misfit, whole_steps
 from .transformed import refuse_transformations
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
-_ON_THE_GRID = 1e-6  # of a step: how near to a sample a jump counts as on it
 _MEMORY = 20  # of Anderson: with 5, a long window takes a quarter more runs
 
 
@@ -60,7 +60,7 @@ class HostProblem:
         refuse_transformations(system, operator)
         self.learned, given = stand_in_operators(system, grid, operator), system
         with jax.enable_x64(True):
-            system, operator = with_stand_ins(system, grid, operator)
+            system, operator = with_stand_ins(aligned_with(system, grid), grid, operator)
         self.system, self.grid, self.ts = system, grid, _sample_times(grid)
         self.solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
         operators = operators_by_type(system, grid, operator)
@@ -128,23 +128,45 @@ class HostProblem:
             )
         return stride
 
-    @property
-    def _can_end_anywhere(self) -> bool:
-        """A replay passes through every sample, and a surrogate knows only one side of a jump."""
-        restarts = [m._restart() for m in self._given.values() if isinstance(m, BlackBox)]
-        others = [m for m in self._given.values() if not isinstance(m, BlackBox)]
-        resumes = all(getattr(each, "resumable", True) for each in others)
-        return resumes and "replay" not in restarts and not self.window_is_fixed
+    def _takes_both_sides(self, key: str) -> bool:
+        """Whether it helps that type if a window ends at a jump of its input.
+
+        A replay passes through every sample, and a surrogate knows only one side of a jump.
+        """
+        given = self._given[key]
+        if isinstance(given, BlackBox):
+            return given._restart() != "replay" and not self.window_is_fixed
+        return getattr(given, "resumable", True) and not self.window_is_fixed
+
+    def _smearing(self) -> set[str]:
+        """The types at whose inputs a jump would act early, unless the window ends at it."""
+        found = {
+            key
+            for key, member in self.members.items()
+            if self._takes_both_sides(key)
+            and (
+                member.convention != "start"
+                or whole_steps(self.grid.dt, member.step or self.grid.dt) > 1
+            )
+        }
+        passed_on = [
+            (key, link.key)
+            for (key, _), links in (self.coupling.links or {}).items()
+            if self._given[key].feedthrough
+            for link in links
+        ]
+        while more := {key for key, reader in passed_on if reader in found} - found:
+            found |= more
+        return found
 
     @functools.cached_property
     def jumps(self) -> list[int]:
         """The samples at which a window must end, since one cannot hold both sides of a jump."""
         found = set()
-        for key, member in self.members.items() if self._can_end_anywhere else ():
-            divides = whole_steps(self.grid.dt, member.step or self.grid.dt) > 1
-            if (member.convention != "start" or divides) and (t := self.coupling.jumps(key)).size:
+        for key in self._smearing():
+            if (t := self.coupling.jumps(key)).size:
                 positions = (t - self.grid.t0) / self.grid.dt
-                on_grid = np.round(positions[abs(positions - np.round(positions)) < _ON_THE_GRID])
+                on_grid = np.round(positions[abs(positions - np.round(positions)) < ON_THE_GRID])
                 # No window follows the last sample, to show what feedthrough gives after a jump.
                 last = self.grid.steps - self._given[key].feedthrough
                 found |= {int(sample) for sample in on_grid if 0 < sample <= last}
@@ -153,9 +175,8 @@ class HostProblem:
     @functools.cached_property
     def discrete(self) -> DiscreteOutputs:
         strides = {key: self.steps_per_tick(key) for key in self.members}
-        return DiscreteOutputs(
-            self.members, self.layout, self.coupling, strides, self._can_end_anywhere
-        )
+        may_cut = set(filter(self._takes_both_sides, self.members))
+        return DiscreteOutputs(self.members, self.layout, self.coupling, strides, may_cut)
 
     def with_members(self, members: dict[str, Member]) -> "HostProblem":
         """The same problem, in which some types are run by other members with the same ports."""

@@ -136,6 +136,10 @@ class HostSweep:
             member, us = self._problem.members[key], inputs[key]
             if key in self.explicit:
                 us = us[:, :1].repeat(len(self.ts), 1)
+            if key in self._past and self.span.start:
+                # In a replay, a new value here would act in the step before, which is finished.
+                us, late = us.copy(), self._problem.discrete.frozen_inputs.get(key, [])
+                us[:, 0, late] = self._past[key][:, self.span.start, late]
             if member.bounds:
                 if is_final:
                     self.ranges.release(key, us)

@@ -16,7 +16,7 @@ from .._host_call import call_on_host
 from .._ports import AbstractWiring
 from .._system import System
 from .._trees import replaced
-from .signal import Signal, check_covers, value_at
+from .signal import Signal, aligned, check_covers, value_at
 
 
 class Wiring(AbstractWiring):
@@ -68,6 +68,10 @@ class Wiring(AbstractWiring):
         for drive, name in zip(self.drives, self.driven, strict=True):
             if isinstance(drive, Signal):
                 check_covers(drive, grid.t0, grid.t1, f"The signal for {name!r}")
+
+    def aligned(self, grid: Grid) -> "Wiring":
+        drives = (aligned(d, grid) if isinstance(d, Signal) else d for d in self.drives)
+        return replaced(self, drives=tuple(drives))
 
 
 def _sample(function: Callable[[float], Any], name: str, ts: np.ndarray) -> np.ndarray:

@@ -2,22 +2,28 @@ import os
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._arrays import is_traced, plain_floats
+from .._grid import Grid
 from .._tables.read import read_table
+from .._trees import replaced
 
 _ROUND_OFF = 4  # in eps of the times: a sample this close to a jump or an end is on it
+# Of a step: a jump this close to a sample is on it. A simulator stamps an event where its root
+# finder stopped. Moving it costs this share of a step, and missing it half a step or more.
+ON_THE_GRID = 1e-4
 
 
 class Signal(eqx.Module):
     """A given function of time, as the source of an input. `signal(t)` is its value.
 
     Args:
-        ts: The times, in order. A repeated time is a jump, and at it the later value holds. A time
-            outside their range is refused.
+        ts: The times, in order. A repeated time is a jump, and at it the later value holds. A solve
+            moves a jump onto a sample within 1e-4 of a step, and refuses times outside the range.
         values: The value at each time.
         hold: Whether each value holds until the next. Otherwise they are joined by straight lines.
 
@@ -125,3 +131,22 @@ def value_at(signal: Signal, t: Any, *, from_left: bool = False) -> Any:
 def jump_times(signal: Signal) -> np.ndarray:
     ts, changes = np.asarray(signal.ts), np.diff(np.asarray(signal.values)) != 0
     return ts[1:][changes & (signal.hold | (np.diff(ts) == 0))]
+
+
+def aligned(signal: Signal, grid: Grid) -> Signal:
+    """`signal`, with each jump that is very near a sample moved onto it."""
+    traced = is_traced(signal.ts)
+    xp: Any = jnp if traced else np
+    ts = jax.lax.stop_gradient(signal.ts) if traced else np.asarray(signal.ts, float)
+    numbers = xp.clip(xp.round((ts - grid.t0) / grid.dt), 0, grid.steps)
+    samples = grid.t0 + (grid.t1 - grid.t0) * numbers / grid.steps
+    repeated = xp.pad(ts[1:] == ts[:-1], 1)
+    moves = (signal.hold | repeated[1:] | repeated[:-1]) & (
+        abs(ts - samples) < ON_THE_GRID * grid.dt
+    )
+    # A time between a jump and its sample goes along, so that the order is kept.
+    running_max = jax.lax.cummax if traced else np.maximum.accumulate
+    earliest = running_max(xp.where(moves, samples, -np.inf))
+    latest = -running_max(xp.where(moves, -samples, -np.inf)[::-1])[::-1]
+    moved = xp.clip(ts, earliest, latest)
+    return replaced(signal, ts=moved + (signal.ts - ts) if traced else moved)
