@@ -76,7 +76,7 @@ def solve(
         save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
         executor: Runs the black boxes of a sweep in parallel, on threads, processes or a cluster.
         guide: A surrogate of the black boxes, or a dict by type. The answer is the boxes' own, for
-            a few runs of each. A guide that does not help is dropped.
+            a few runs of each. A guide that does not help is dropped, with a warning.
         progress: Whether a solve with black boxes draws a bar. By default it does if it takes long
             and standard error is a terminal.
 

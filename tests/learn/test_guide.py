@@ -28,6 +28,7 @@ def assert_exact(solution, system):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("resumable", [True, False])
 def test_a_good_guide_needs_few_runs(room, resumable):
     calls = []
@@ -38,6 +39,7 @@ def test_a_good_guide_needs_few_runs(room, resumable):
     assert solution.x1 == (solution.ys[:, -1, 0].tolist() if resumable else solve(system).x1)
 
 
+@pytest.mark.filterwarnings("ignore:The guide is not used")
 @pytest.mark.parametrize("resumable", [True, False])
 @pytest.mark.parametrize(
     "field",
@@ -62,14 +64,15 @@ def test_a_guide_with_useless_weights_costs_little(room, spoil):
     guide = jax.tree.unflatten(
         jax.tree.structure(room), jax.tree.leaves(dataclasses.replace(room.model, network=network))
     )
-    solution = solve(rooms(), guide=guide)
+    with pytest.warns(UserWarning, match="The guide is not used"):
+        solution = solve(rooms(), guide=guide)
     assert_exact(solution, rooms())
     assert solution.stats["runs"] <= 1.5 * solve(rooms()).stats["runs"]
 
 
-def heated(target):
+def heated(target, **declared):
     modules = {
-        "room": rooms().dynamics,
+        "room": rooms(**declared).dynamics,
         "heater": twt.BlackBox(lag, "linear", inputs=["u"], outputs=["y"]),
         "thermostat": twt.Dynamics(
             None,
@@ -90,9 +93,12 @@ def heated(target):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("resumable", [True, False])
 @pytest.mark.parametrize("target", [2.0, twt.Signal([0, 1, 1, 4], [1, 1, 3, 3])])
-def test_some_types_may_have_no_guide(room, target):
-    assert_exact(solve(heated(target), guide={"room": room}), heated(target))
+def test_some_types_may_have_no_guide(room, target, resumable):
+    system = heated(target, resumable=resumable)
+    assert_exact(solve(system, guide={"room": room}), system)
 
 
 def test_an_executor_gives_the_same_answer(room):
@@ -102,8 +108,25 @@ def test_an_executor_gives_the_same_answer(room):
 
 
 def test_an_error_of_the_box_is_raised(room):
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(ZeroDivisionError), pytest.warns(UserWarning, match="ZeroDivisionError"):
         solve(rooms(lambda *arguments: 1 / 0), guide=room)
+
+
+def test_a_guide_that_raises_is_given_up_with_a_warning(room, monkeypatch):
+    def broken(*arguments):
+        raise KeyError("no such layer")
+
+    monkeypatch.setattr("twt._blackbox.members.Equations.run_all", broken)
+    with pytest.warns(UserWarning, match="not used.*KeyError: 'no such layer'") as caught:
+        solution = solve(rooms(), guide=room)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_exact(solution, rooms())
+
+
+def test_so_is_one_that_does_not_know_the_box(room):
+    system = rooms(lambda ts, *a: (np.sin(20 * ts)[:, None], 0.0))
+    with pytest.warns(UserWarning, match="not used.*more than 50%"):
+        assert_exact(solve(system, guide=room), system)
 
 
 def test_a_guide_for_an_unknown_type_is_refused(room):

@@ -1,6 +1,5 @@
 """The exact solve, steered by surrogates. A guide changes the cost and never the answer."""
 
-import contextlib
 import warnings
 from typing import Any, cast
 
@@ -25,6 +24,11 @@ _INNER = 0.3  # of `rtol`, for the solves with the guide, whose residual is part
 _USELESS = 0.5  # a guide's error, as a share of the outputs' variation: it does not know the module
 _SLOW = 0.5  # the factor on the residual in one correction, above which plain sweeps do as well
 _FAR_OUTSIDE = 3.0  # widths of the trained range: no box is run on inputs beyond that
+_RETRAIN = "Train it on this system, or leave `guide` out."
+
+
+class _NoHelp(Exception):
+    """Why the guides are given up."""
 
 
 class GuidedSolve:
@@ -46,53 +50,61 @@ class GuidedSolve:
     def solve(
         self, guess: Any, stride: int, history: bool, progress: bool | None
     ) -> Solution | None:
-        """`None` if the guides do not help, so that the plain solve must take over."""
-        exact = self._exact
-        if not self._guides or not exact.coupling.stages.iterated:
-            return None
-        with progress_bar(exact.grid, progress) as report, contextlib.ExitStack() as stack:
-            try:
-                solver = replaced(exact.solver, rtol=_INNER * cast(float, exact.solver.rtol))
-                operators = self._modules.as_given(dict.fromkeys(exact.members) | self._operators)
-                approximate = HostProblem(self._given, exact.grid, operators, solver=solver)
-                if approximate.window_is_fixed and exact.jumps:
-                    raise ValueError("Its fixed windows cannot end at the jumps of the signals.")
-                if exact.discrete.fed_back or exact.stride > 1:
-                    raise ValueError(
-                        "It cannot follow a discrete output or a module's longer step."
-                    )
-            except ValueError as error:
-                warnings.warn(f"The guide is not used. {error}", stacklevel=3)
-                return None
-            # A box's own error is raised again by the plain solve, unless the guide provoked it.
-            stack.enter_context(contextlib.suppress(Exception))
-            correction = Correction(exact, approximate, list(self._guides), self._runner)
-            return self._iterate(correction, guess, stride, history, report)
+        """`None`, with a warning, if the guides do not help, so that the plain solve takes over."""
+        if not self._guides or not self._exact.coupling.stages.iterated:
+            return None  # it runs each box once, so there is nothing to save
+        try:
+            with progress_bar(self._exact.grid, progress) as report:
+                return self._iterate(self._correction(), guess, stride, history, report)
+        except _NoHelp as error:
+            why = str(error)
+        except Exception as error:  # if it is a box's own, the plain solve raises it again
+            why = f"The guided solve raised {type(error).__name__}: {error}"
+            why = " ".join([why, *getattr(error, "__notes__", ())])
+        warnings.warn(f"The guide is not used. {why}", stacklevel=4)
         return None
+
+    def _correction(self) -> Correction:
+        exact = self._exact
+        solver = replaced(exact.solver, rtol=_INNER * cast(float, exact.solver.rtol))
+        operators = self._modules.as_given(dict.fromkeys(exact.members) | self._operators)
+        try:
+            approximate = HostProblem(self._given, exact.grid, operators, solver=solver)
+        except ValueError as error:
+            raise _NoHelp(error) from None
+        if approximate.window_is_fixed and exact.jumps:
+            raise _NoHelp("Its fixed windows cannot end at the jumps of the signals.")
+        if exact.discrete.fed_back or exact.stride > 1:
+            raise _NoHelp("It cannot follow a discrete output or a module's longer step.")
+        return Correction(exact, approximate, list(self._guides), self._runner)
 
     def _iterate(
         self, correction: Correction, guess: Any, stride: int, history: bool, report: Report
-    ) -> Solution | None:
+    ) -> Solution:
         solver, mixer = self._exact.solver, Anderson()
         defects: Waveforms = {}
         residuals, state, base = [], None, {}
         while len(residuals) <= solver.max_steps:
             solved = correction.solve(defects, guess)
-            if solved.failure or not self._is_near_training(solved):
-                return None
+            if solved.failure:
+                raise _NoHelp(f"The solve with it fails. {_RETRAIN}")
+            if not self._is_near_training(solved):
+                raise _NoHelp(f"Its inputs are far outside those of its training. {_RETRAIN}")
             ys, x1 = correction.run_real(solved.us)
             defect, size = defect_and_size(*map(self._feeding, (solved.coupled, ys)))
             residuals.append(float((defect / nonzero(size)).max(initial=0)))
             if not all(np.isfinite(y).all() for y in ys.values()):
-                return None
+                raise _NoHelp("A box returns NaN or infinity on the inputs that it leads to.")
             if converged_channels(defect, size, cast(float, solver.rtol), solver.atol).all():
                 report(self._exact.grid.steps, self._runner.runs)
                 return self._solution(correction, solved, ys, x1, residuals, stride, history)
             report(0, self._runner.runs)
             if len(residuals) == 1 and self._is_useless(solved, ys):
-                return None
+                raise _NoHelp(
+                    f"It is off by more than {_USELESS:.0%} of an output's variation. {_RETRAIN}"
+                )
             if len(residuals) > 1 and residuals[-1] > _SLOW * residuals[-2]:
-                return None
+                raise _NoHelp(f"Its corrections stall at a residual of {residuals[-1]:.2g}.")
             guess = solved.solution.ys
             self.guess = guess if len(residuals) > 1 else None
             # Mixed as the surrogates' outputs with the defects added, which gives each its scale.
@@ -102,7 +114,7 @@ class GuidedSolve:
             state = mixer.init(x) if state is None else state
             mixed, state, *_ = mixer.step(lambda x: x, x, fx, state)
             defects = {key: mixed[key].T - base[key] for key in ys}
-        return None
+        raise _NoHelp("Its corrections do not converge within the solver's `max_steps`.")
 
     def _feeding(self, ys: Waveforms) -> list[np.ndarray]:
         """The guided outputs that feed an input, channel first."""
