@@ -11,6 +11,7 @@ import pytest
 from plants import ROOMS_GRID, miss, rooms, rooms_exact
 
 import twt
+from twt.learn._storage import container
 
 RECIPE = twt.learn.Recipe(runs=12, steps=1, width=4, blocks=1)
 
@@ -93,6 +94,34 @@ def test_runs_that_fail_are_counted():
 
     with pytest.warns(UserWarning, match="2 of 12 runs .* the valve is shut"):
         assert train(rooms(run)).failed_runs == 2
+
+
+@pytest.mark.parametrize("outage", [range(1, 3), range(3, 9), range(9, 12)])
+def test_the_next_call_makes_the_runs_that_failed_and_no_others(outage, tmp_path):
+    numbers, calls, path = itertools.count(), [], tmp_path / "c"
+
+    def lose_the_licence(_):
+        if next(numbers) in outage:
+            raise ConnectionError("no licence")
+
+    system = rooms(watched(calls, lose_the_licence))
+    with pytest.warns(UserWarning, match="no licence.*same checkpoint"):
+        assert train(system, checkpoint=path).failed_runs == len(outage)
+    resumed = train(system, checkpoint=path)
+    assert (resumed.failed_runs, len(calls)) == (0, 12)
+    assert miss(answer(resumed), rooms_exact()) < 0.02
+
+
+def test_the_failures_in_an_earlier_release_s_checkpoint_are_tried_again(stored, tmp_path):
+    """That release stored the text of the error in place of a run."""
+    released = stored.with_name("checkpoint-format-2.safetensors")
+    header, arrays = container.read(released, "checkpoint")
+    header["runs"]["10"] = "ConnectionError: no licence"
+    kept = {name: array for name, array in arrays.items() if not name.startswith("run.10.")}
+    container.write(tmp_path / "c", "checkpoint", header, kept, 2)
+    calls = []
+    assert train(rooms(watched(calls)), checkpoint=tmp_path / "c").failed_runs == 0
+    assert len(calls) == 1
 
 
 def test_a_box_that_always_fails_does_not_use_up_the_budget(tmp_path):

@@ -22,13 +22,13 @@ class CausalCheckpoint:
     """It is written whole after each change. Without a path it lives in memory.
 
     Attributes:
-        runs: The runs of the box by their number. One that failed is the text of its error.
+        runs: The runs of the box that succeeded, by their number.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
         """`settings` is all that decides whether the stored work still applies."""
         self._path, self._settings = path, json.loads(json.dumps(settings))
-        self.runs: dict[int, Run | str] = {}
+        self.runs: dict[int, Run] = {}
         self._descent: dict[str, Any] = {}
         self._optimiser: container.Arrays = {}
         if path is not None and os.path.exists(path):
@@ -49,18 +49,17 @@ class CausalCheckpoint:
         if changed := [key for key in ours if theirs.get(key) != ours[key]]:
             raise ValueError(f"it is from a run with other {', '.join(changed)}")
         for number, failure in header["runs"].items():
-            self.runs[int(number)] = failure or Run(
-                *(arrays.pop(f"run.{number}.{field}") for field in Run._fields)
-            )
+            if not failure:  # the format can hold the text of an error in place of a run
+                fields = (arrays.pop(f"run.{number}.{field}") for field in Run._fields)
+                self.runs[int(number)] = Run(*fields)
         self._descent, self._optimiser = header["descent"], arrays
 
     def save(self) -> None:
         if self._path is None:
             return
-        failures = {n: run if isinstance(run, str) else None for n, run in self.runs.items()}
-        kept = {n: run for n, run in self.runs.items() if isinstance(run, Run)}
-        arrays = container.arrays_of({"run": kept}, np.float64) | self._optimiser
-        header = {"settings": self._settings, "runs": failures, "descent": self._descent}
+        arrays = container.arrays_of({"run": self.runs}, np.float64) | self._optimiser
+        numbers = dict.fromkeys(self.runs)
+        header = {"settings": self._settings, "runs": numbers, "descent": self._descent}
         container.write(self._path, _KIND, header, arrays, 2)
 
     def descent(self, problem: str, first: PyTree) -> tuple[int, PyTree]:

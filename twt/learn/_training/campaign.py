@@ -2,7 +2,7 @@
 
 Each round solves the coupled system with what the rounds before have taught, and runs the box on
 the inputs that result. A run depends only on its number and on earlier rounds, so a campaign that
-was interrupted continues as an unbroken one.
+was interrupted continues as an unbroken one. Failures are not stored, since their cause may pass.
 """
 
 import dataclasses
@@ -46,6 +46,7 @@ class Campaign:
     recipe: Recipe
     runner: Runner
     checkpoint: CausalCheckpoint
+    _failed: dict[int, str] = dataclasses.field(default_factory=dict, init=False)
 
     def run(self, progress: bool) -> Dataset:
         """Make the runs that the checkpoint lacks. Returns those that are worth learning from."""
@@ -58,10 +59,9 @@ class Campaign:
             for start, end in itertools.pairwise([*ends, budget]):
                 if missing := [n for n in range(start, end) if n not in done]:
                     for _ in self._run_round(missing, self._typical(start, end == budget), start):
-                        failed = len(self.failures())
-                        bar.update(
-                            task, completed=len(done), remark=f"{failed} failed" * bool(failed)
-                        )
+                        failed = len(self._failed)
+                        remark = f"{failed} failed" * bool(failed)
+                        bar.update(task, completed=len(done) + failed, remark=remark)
         if len(data := self._data(budget)) < 2:
             raise ValueError(
                 f"Only {len(data)} of {budget} runs succeeded. The first error: "
@@ -70,12 +70,10 @@ class Campaign:
         return _without_strays(data, self._data(budget, ends[-1]))
 
     def failures(self) -> list[str]:
-        runs = sorted(self.checkpoint.runs.items())
-        return [run for n, run in runs if isinstance(run, str) and n < self.recipe.runs]
+        return [self._failed[number] for number in sorted(self._failed)]
 
     def _data(self, end: int, start: int = 0) -> Dataset:
-        runs = [self.checkpoint.runs.get(n) for n in range(start, end)]
-        runs = [run for run in runs if isinstance(run, Run)]
+        runs = [self.checkpoint.runs[n] for n in range(start, end) if n in self.checkpoint.runs]
         member, samples = self.problem.members[self.key], len(self.problem.ts)
         return Dataset(
             us=np.reshape([run.us for run in runs], (len(runs), samples, len(member.inputs))),
@@ -106,20 +104,18 @@ class Campaign:
         for n, answer in self.runner.as_completed(jobs):
             if isinstance(answer, Exception):
                 first_error = first_error or answer
-                runs[numbers[n]] = f"{type(answer).__name__}: {answer}"[:_MOST_TEXT]
+                self._failed[numbers[n]] = f"{type(answer).__name__}: {answer}"[:_MOST_TEXT]
             elif not np.isfinite(answer[0]).all():
-                runs[numbers[n]] = "It returned NaN or infinity."
+                self._failed[numbers[n]] = "It returned NaN or infinity."
             else:
                 runs[numbers[n]] = Run(us=inputs[n], ys=answer[0], values=values[n])
-            self.checkpoint.save()
+                self.checkpoint.save()
             yield
         if start > 0 or numbers[-1] + 1 == self.recipe.runs:
             self._refuse_if_all_failed(first_error)
 
     def _refuse_if_all_failed(self, cause: Exception | None) -> None:
-        if (failures := self.failures()) and len(failures) == len(self.checkpoint.runs):
-            self.checkpoint.runs.clear()  # so that they are tried again once the box is fixed
-            self.checkpoint.save()
+        if (failures := self.failures()) and not self.checkpoint.runs:
             raise ValueError(
                 f"All of the first {len(failures)} runs of the black box failed. The first error: "
                 f"{failures[0]} If its inputs were out of range, give the boxes a typical output "

@@ -84,9 +84,14 @@ def train_on_runs(
     )
     data, failures = campaign.run(progress), campaign.failures()
     if failures:
+        remedy = (
+            "With a `checkpoint`, a later call would try only those again."
+            if checkpoint is None
+            else "To try only those again, repeat the call with the same checkpoint."
+        )
         warnings.warn(
             f"{len(failures)} of {recipe.runs} runs of the black box failed, and are left out. The "
-            f"first: {failures[0]}",
+            f"first: {failures[0].rstrip('.')}. {remedy}",
             stacklevel=3,
         )
     surrogate = learn_from(data, interface, recipe, stored, progress)

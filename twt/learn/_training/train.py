@@ -51,7 +51,7 @@ def train(
         module: Which type to learn, in a system that has several.
         checkpoint: A file that is written twice a minute, on Ctrl-C and at the end. If it exists,
             the run resumes from it, and ends with the weights of an unbroken run. Each run of a
-            black box is stored in it as it finishes, and none is repeated.
+            black box is stored in it as it finishes, and only those that failed are repeated.
         progress: Whether to draw a progress bar on standard error.
         executor: Runs a black box in parallel, on threads, processes or a cluster.
 
