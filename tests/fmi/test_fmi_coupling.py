@@ -6,12 +6,12 @@ import select
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import fmus
 import numpy as np
 import pytest
+from waiting import wait_until
 
 import twt
 from twt.fmi import FMU
@@ -183,13 +183,6 @@ for _ in range(2):
     except KeyboardInterrupt:
         input("stopped\\n")
 """
-
-
-def wait_until(condition, seconds):
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
 
 
 def test_neither_ctrl_c_nor_a_kill_leaves_anything(tmp_path, leftovers):

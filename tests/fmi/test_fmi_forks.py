@@ -12,6 +12,7 @@ import fmus
 import numpy as np
 import pytest
 from c_fmus import build, error_of_masses, mass, two_masses
+from waiting import wait_until
 
 import twt
 from twt.fmi import FMU
@@ -160,3 +161,29 @@ def test_fmus_in_python_keep_their_own_scripts_and_helpers(tmp_path):
         found = [solution[f"{name}.heat"][-1] for name in chosen]
         assert found == pytest.approx([{"a": 2, "b": 3, "c": 20}[name] for name in chosen])
     assert sys.path == path and not {"heater", "ratings"} & set(sys.modules)
+
+
+KILLED_SOLVE = """
+import os, sys, threading, twt
+system = twt.connect({"a": twt.fmi.FMU(sys.argv[1])}, {"a.u": twt.Wire("a.y", 0.5, 1.0)})
+threading.Thread(target=twt.solve, args=(system, twt.Grid(1.0, 100))).start()
+input()
+if os.fork() == 0:  # as a pool of the user's own does. It holds a copy of every pipe
+    print("forked", flush=True)
+    os.read(0, 1)
+    os._exit(0)
+"""
+
+
+def test_a_snapshot_that_hangs_ends_with_a_killed_solve(recorded, leftovers):
+    hang = 'if (getpgrp() != getpid()) { RECORD("in a snapshot"); for (;;) pause(); } y += h * u'
+    command = [sys.executable, "-c", KILLED_SOLVE, build(hang, rollback=False)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as solve:
+        try:
+            assert wait_until(recorded, 120)
+            os.write(solve.stdin.fileno(), b"\n")
+            assert solve.stdout.readline() == b"forked\n"
+            assert len(leftovers()) >= 4  # the folder, the supervisor, the instance and its copy
+        finally:
+            solve.kill()
+        assert wait_until(lambda: not leftovers(), 10)

@@ -18,6 +18,8 @@ import warnings
 from collections.abc import Callable
 from typing import IO, Any
 
+_WATCH_SECONDS = 0.5  # between two looks at the parent
+
 
 def serve(native: Any, requests: IO[bytes], replies: IO[bytes]) -> None:
     """Answer requests for one instance after another, until one is the last of this process."""
@@ -111,8 +113,9 @@ def supervise(work: Callable[[], None], lifeline: int, folder: str) -> int:
     """Do `work` in one forked process after another, which is far cheaper than starting Python.
 
     This process never runs the FMU's code, so it can end one that hangs. It does so when the
-    parent writes to `lifeline`, or closes it by dying. Returns the last exit code.
+    parent writes to `lifeline`, or dies. Returns the last exit code.
     """
+    parent = os.getppid()
     while True:
         finished, held = os.pipe()
         if (child := os.fork()) == 0:
@@ -124,15 +127,18 @@ def supervise(work: Callable[[], None], lifeline: int, folder: str) -> int:
             finally:
                 os._exit(code)
         os.close(held)
-        ready = select.select([lifeline, finished], [], [])[0]
+        ready = []
+        while not ready and os.getppid() == parent:  # a fork of the parent keeps `lifeline` open
+            ready = select.select([lifeline, finished], [], [], _WATCH_SECONDS)[0]
         os.close(finished)
         for kill in (os.kill, os.killpg):  # the group holds any program that the FMU started
             with contextlib.suppress(OSError):
                 kill(child, signal.SIGKILL)
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        orphaned = os.getppid() != parent
         # A dying parent's pipes close one by one, so its child may have noticed first.
-        if lifeline in ready or (code and select.select([lifeline], [], [], 0.05)[0]):
-            if not os.read(lifeline, 1) and folder:
+        if orphaned or lifeline in ready or (code and select.select([lifeline], [], [], 0.05)[0]):
+            if folder and (orphaned or not os.read(lifeline, 1)):
                 shutil.rmtree(folder, ignore_errors=True)
             return code
         if code:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from . import _cache, checks, fit, reproduce, train, verify
 from ._errors import INTERRUPTED, UsageError
+from ._exit import exit_at_once
 
 _COMMANDS = {
     "verify": (verify, "check cases, and name the cause of each failure"),
@@ -38,7 +39,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    """Without `argv` it is the whole program, and may end the process."""
+    status = _run(build_parser().parse_args(argv))
+    if status == INTERRUPTED and argv is None:
+        exit_at_once(status)
+    return status
+
+
+def _run(args: argparse.Namespace) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a pipe's encoding may lack a user's accents, or ρ
             stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]

@@ -2,12 +2,12 @@
 
 import contextlib
 import multiprocessing
-import signal
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
 from ._cache import keep_compiled_programs
+from ._processes import become_worker
 from ._targets import load_cases
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ SLOWEST = "hodgkin-huxley"
 
 
 def _check(seed: int, findings: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
+    become_worker()
     import jax
 
     from .._context import CheckContext

@@ -2,15 +2,15 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib.util
-import multiprocessing
 import sys
 import traceback
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._errors import UsageError
+from ._processes import pool_of_workers
 
 if TYPE_CHECKING:
     from .._case import Case
@@ -81,8 +81,8 @@ def workers_for_targets(count: int) -> "contextlib.AbstractContextManager[Any]":
     if count == 1:
         return contextlib.nullcontext()
     name = [name for name in sys.modules if name.startswith("_twt_target_")][-1]
-    target = Path(str(sys.modules[name].__file__)), name
-    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _execute, target)
+    path = Path(str(sys.modules[name].__file__))
+    return pool_of_workers(count, functools.partial(_execute, path, name))
 
 
 def _execute(path: Path, name: str = "") -> dict[str, Any]:
