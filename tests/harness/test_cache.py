@@ -22,19 +22,48 @@ system = twt.System(twt.Dynamics(lambda t, x, u, p: leak(x) + u), [[1.0], [0.0]]
                     twt.Diffusive(1.0))
 case = twt_verify.Case(system, twt.Grid(1.0, 20))
 """
+DAMAGING = """
+import pathlib, sys, warnings
+from twt_verify._cli import _cache
+_cache.silence_false_alarms()
+import jax, numpy as np
+
+_cache.keep_compiled_programs()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+folder, events = pathlib.Path(sys.argv[1]), []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+
+def run(factor):
+    jax.clear_caches(), events.clear()
+    assert float(jax.jit(lambda x: factor * x)(np.float32(2))) == 2 * factor
+    return "loaded" if "/jax/compilation_cache/cache_hits" in events else "compiled"
+
+print(run(3), run(3))
+for damage in (lambda data: data[:100], lambda data: b""):
+    for entry in folder.glob("*-cache"):
+        entry.write_bytes(damage(entry.read_bytes()))
+    print(run(3), run(3))
+(folder / "killed-0-cache").touch()  # JAX writes its time of use second
+run(4)
+print(run(5), run(5))
+warnings.warn("of the user's own")
+"""
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is for Linux")
+
+
+def caching_in(home):
+    environment = os.environ | {"XDG_CACHE_HOME": str(home), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+    del environment["TF_CPP_MIN_LOG_LEVEL"]  # which JAX has set in this process
+    return environment
 
 
 @pytest.fixture
 def verify(tmp_path):
     def run(slope):
         (tmp_path / "model.py").write_text(MODEL.format(slope))
-        settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_COMPILATION_CACHE": "true"}
         command = "-B", "-m", "twt_verify", "verify", "model.py", "-k", "operator_derivatives"
-        environment = os.environ | settings
-        del environment["TF_CPP_MIN_LOG_LEVEL"]  # which JAX has set in this process
         return subprocess.run(
-            [sys.executable, *command], cwd=tmp_path, env=environment, capture_output=True
+            [sys.executable, *command], cwd=tmp_path, env=caching_in(tmp_path), capture_output=True
         )
 
     return run
@@ -52,9 +81,19 @@ def test_an_edit_that_only_a_derivative_sees(verify, tmp_path):
 @pytest.mark.slow
 def test_damaged_entries_are_compiled_again(verify, tmp_path):
     assert verify(1.0).returncode == 0
-    for entry in [*tmp_path.glob("twt/*-cache"), *tmp_path.glob("twt/traces/*")]:
+    entries = [*tmp_path.glob("twt/*-cache"), *tmp_path.glob("twt/traces/*")]
+    for entry in entries:
         entry.write_bytes(entry.read_bytes()[:100])
-    assert verify(1.0).returncode == 0
+    again = verify(1.0)
+    assert (again.returncode, again.stderr) == (0, b"")
+    assert not any(entry.exists() and entry.stat().st_size == 100 for entry in entries)
+
+
+def test_a_damaged_cache_heals_without_a_word(tmp_path):
+    command = [sys.executable, "-c", DAMAGING, tmp_path / "twt"]
+    run = subprocess.run(command, env=caching_in(tmp_path), capture_output=True, text=True)
+    assert run.stdout.split() == ["compiled", "loaded"] * 4, run.stderr
+    assert "cache" not in run.stderr and "of the user's own" in run.stderr
 
 
 @pytest.mark.parametrize(
