@@ -38,6 +38,7 @@ nav:
       - command.md
       - systems.md
       - tables.md
+      - limits.md
       - performance.md
       - paper.md
   - Development:

@@ -7,6 +7,7 @@ from jaxtyping import Array, DTypeLike, Float
 
 from ._arguments import check_count
 from ._arrays import refuse_complex, refuse_units
+from ._limits import check_steps
 
 # The gap between neighbouring floating-point times, as a share of a step, that is accepted.
 _COARSEST = 0.5  # beyond it, samples coincide
@@ -54,10 +55,16 @@ class Grid(eqx.Module):
 
     def ts(self, dtype: DTypeLike = float) -> Float[Array, " steps+1"]:
         """The `steps + 1` sample times, as an array of `dtype`."""
+        check_length(self)
         # XLA would multiply by 1/steps, which moves a round time off the jump of a forcing term.
         steps = jax.lax.optimization_barrier(jnp.asarray(self.steps, float))
         elapsed = (self.t1 - self.t0) * jnp.arange(self.steps + 1, dtype=float) / steps
         return (self.t0 + elapsed).at[-1].set(self.t1).astype(dtype)
+
+
+def check_length(grid: Grid) -> None:
+    remedy = "Use longer steps, or solve in parts and start each from the `x1` of the one before."
+    check_steps(grid.steps, "The grid has", remedy)
 
 
 def check_resolution(

@@ -21,6 +21,7 @@ from ._closures import convert_closure
 from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
 from ._guess import as_waveforms, extrapolate
+from ._limits import check_values
 from ._modules import Modules
 from ._operators.base import AbstractOperator
 from ._operators.choice import given_operators
@@ -184,6 +185,7 @@ def _march(
 
     samples = grid.steps // stride + 1
     previous = first.hold(first.outputs_at_start())
+    check_values(sum(y[:, 0].size for y in previous.values()), grid.steps, stride, steps)
     spare = 0 if stride == 1 else 1 + steps // stride
     saved = {
         key: jnp.zeros((len(y), samples + spare, y.shape[2]), y.dtype)

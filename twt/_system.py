@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ._arrays import as_floats, cast
 from ._box_arguments import params_of_boxes, states_of_boxes
 from ._dynamics import Dynamics
-from ._grid import Grid, check_resolution
+from ._grid import Grid, check_length, check_resolution
 from ._identity import hashable
 from ._modules import Modules, label
 from ._own_copy import own_copy
@@ -158,6 +158,7 @@ def check_system_and_grid(system: Any, grid: Any) -> None:
     for name, value, kind in (("system", system, System), ("grid", grid, Grid)):
         if not isinstance(value, kind):
             raise TypeError(f"`{name}` must be a twt.{kind.__name__}, got {type(value).__name__}.")
+    check_length(grid)
     if isinstance(system.coupling, AbstractWiring):
         system.coupling.check_grid(grid)
 

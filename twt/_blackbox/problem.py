@@ -61,7 +61,7 @@ class HostProblem:
         self.learned, given = stand_in_operators(system, grid, operator), system
         with jax.enable_x64(True):
             system, operator = with_stand_ins(aligned_with(system, grid), grid, operator)
-        self.system, self.grid, self.ts = system, grid, _sample_times(grid)
+        self.system, self.grid = system, grid
         self.solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
         operators = operators_by_type(system, grid, operator)
         self.members = _members(system, grid, operators)
@@ -90,6 +90,10 @@ class HostProblem:
         self._usual_window = window_steps(grid, operators, self._window)
         if not any(member.is_exported for member in self.members.values()):
             self._check_steps()  # an FMU would have to be run for that
+
+    @functools.cached_property
+    def ts(self) -> np.ndarray:
+        return _sample_times(self.grid)
 
     def _check_steps(self) -> None:
         steps = {key: member.step for key, member in self.members.items() if member.step}

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._dynamics import Dynamics
 from .._grid import Grid
+from .._limits import check_values
 from .._modules import Modules
 from .._solution import Solution
 from .._solvers.newton import Newton
@@ -48,6 +49,7 @@ def solve_on_the_host(
     progress: bool | None,
 ) -> Solution:
     problem = HostProblem(system, grid, operator, solver=solver, window=window)
+    check_values(sum(y.size for y in problem.y0.values()), grid.steps, stride, problem.window)
     with problem.session():
         if guide is not None:
             guided = GuidedSolve(problem, system, operator, guide, runner)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._grid import Grid
+from .._limits import check_steps
 
 # Relative: far above the round-off of a grid, and too little to add up to a tick in a million.
 _WHOLE = 1e-7
@@ -61,6 +62,8 @@ def misfit(grid: Grid, step: float, *others: float) -> str:
 
 def subdivided(values: _Samples, parts: int, held: Bool[np.ndarray, " ports"] | bool) -> _Samples:
     """`values` at `parts` times the rate. Ports that are not `held` are interpolated linearly."""
+    remedy = "Check the module's `step`, or use a shorter `window` or a finer grid."
+    check_steps((len(values) - 1) * parts, "One run of a module would take", remedy)
     before = values[:-1, None]
     shares = (np.arange(parts) / parts)[:, None]
     between = np.where(held | (shares == 0), before, before + shares * (values[1:, None] - before))

@@ -2,9 +2,11 @@
 
 import codecs
 import io
+import os
 import re
 from collections.abc import Sequence
 
+from .._limits import MOST_LINE_BYTES
 from .column import TableError
 from .names import fold
 
@@ -34,11 +36,29 @@ SAMPLE = 2**16  # bytes in which to look for the header's names
 MAC_SPACE = re.compile(rb"\d\xca(\d{3}|[,;\t\r\n])")  # Mac Roman's no-break space, in a number
 
 
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The whole file. Reading stops as soon as it is plainly no table."""
+    data, start = io.BytesIO(), 0  # of the last line
+    with open(os.fspath(path), "rb") as file:
+        # Each read ends one byte past the limit, so no other line in it can be too long.
+        while chunk := file.read(start + MOST_LINE_BYTES + 1 - (read := data.tell())):
+            for signature, kind in SIGNATURES.items() if read == 0 else ():
+                if chunk.startswith(signature):
+                    raise TableError(1, f"the file is {kind}, not text. Save the table as CSV.")
+            data.write(chunk)
+            if (end := max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))) >= 0:
+                start = read + end + 1
+            elif data.tell() - start > MOST_LINE_BYTES:
+                raise TableError(
+                    1 + max(map(data.getvalue().count, (b"\n", b"\r"))),
+                    f"the line is longer than {MOST_LINE_BYTES:,} bytes, which is the limit. Save "
+                    "the table as CSV, with a line for each time and fewer columns.",
+                )
+    return data.getvalue()
+
+
 def read_lines(data: bytes, names: Sequence[str]) -> list[str]:
     """The physical lines, each ending in `\\n`. `names` are expected in the header."""
-    for signature, kind in SIGNATURES.items():
-        if data.startswith(signature):
-            raise TableError(1, f"the file is {kind}, not text. Save the table as CSV.")
     text = data.decode(_encoding(data, names), errors="replace")
     text = text.replace("\ufeff", "").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
     lines = io.StringIO(text, newline=None).readlines()

@@ -3,13 +3,12 @@
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from .column import Column, TableError
 from .dates import is_date
-from .decoding import read_lines
+from .decoding import read_bytes, read_lines
 from .header import Header, find_header
 from .layout import read_columns
 from .names import bare, fold
@@ -36,7 +35,7 @@ def read_table(
     if isinstance(columns, str) or not all(isinstance(name, str) and name for name in names):
         raise ValueError(f"Columns are chosen by their names in the header, got {names!r:.80}.")
     try:
-        lines = read_lines(Path(path).read_bytes(), names)
+        lines = read_lines(read_bytes(path), names)
         header = find_header(lines, columns, time)
         stamps, values = _columns(lines, header)
         values = [truth_as_numbers(column) for column in values]

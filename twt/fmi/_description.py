@@ -15,6 +15,7 @@ from xml.etree import ElementTree
 from .._ports import Unit
 from ._archive import entries, extract, find_library, import_fmpy, python_modules
 from ._native import Binary
+from ._size import TooLargeError, read_description
 
 _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _SECONDS = Unit("s", (0, 0, 1, 0, 0, 0, 0, 0), factor=1.0, offset=0.0)
@@ -47,10 +48,23 @@ class Variable(NamedTuple):
         """The same for a variable and its aliases."""
         return self.kind, self.reference
 
-    def element_names(self) -> list[str]:
+    def element_name(self, element: int) -> str:
         """Row by row and counted from 1, as FMI names an array's elements."""
-        indices = itertools.product(*(range(1, size + 1) for size in self.shape))
-        return [f"{self.name}[{','.join(map(str, at))}]" if at else self.name for at in indices]
+        indices = []
+        for length in reversed(self.shape):
+            element, index = divmod(element, length)
+            indices.append(str(index + 1))
+        return f"{self.name}[{','.join(reversed(indices))}]" if indices else self.name
+
+    def element(self, name: str) -> int | None:
+        """The inverse of `element_name`."""
+        try:
+            indices, element = name.rpartition("[")[2].removesuffix("]").split(","), 0
+            for index, length in zip(indices, self.shape, strict=True):
+                element = element * length + int(index) - 1
+        except ValueError:
+            return None
+        return element if 0 <= element < self.size and self.element_name(element) == name else None
 
 
 class DefaultExperiment(NamedTuple):
@@ -118,7 +132,8 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
     try:
         with zipfile.ZipFile(path) as archive:
             files = entries(archive)
-            root = ElementTree.fromstring(archive.read(files.get(_XML, _XML)))
+            entry = files.get(_XML) or archive.getinfo(_XML)
+            root = ElementTree.fromstring(read_description(archive, files.values(), entry))
         model = _read_with_fmpy(root)
         version = int(model.fmiVersion[0])
         units = {unit.name: unit.baseUnit for unit in model.unitDefinitions}
@@ -127,6 +142,8 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
             each.name: _variable(each, own.get(each.name, {}), version, units)
             for each in model.modelVariables
         }
+    except TooLargeError as error:
+        raise ValueError(f"{label} {error}") from None
     except Exception as error:  # FMPy raises plain exceptions
         raise ValueError(
             f"{str(path)!r} is not a valid FMU: its modelDescription.xml could not be read "
@@ -222,7 +239,7 @@ def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, A
     start = None
     if kind not in ("String", "Binary") and source.start:
         values: list[Any] = [_number(word) for word in source.start.split()]
-        start = tuple(values * math.prod(shape) if len(values) == 1 else values)
+        start = tuple(values) * (math.prod(shape) if len(values) == 1 else 1)
     unit = None
     if name := attribute("unit"):
         base = units.get(name)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._limits import MOST_PORTS
 from .._ports import port_names, suggestion
 from ._description import Description, Variable
 from ._native import Values
@@ -16,6 +17,7 @@ _DTYPES = {"Real": "float64", "Integer": "int32"} | {
     for kind in (f"Int{bits}", f"UInt{bits}", f"Float{max(bits, 32)}")
 }
 _SINGLE = 1e-6  # relative: an FMU may keep a parameter in single precision
+_SUGGESTED = 1000  # elements of each array, among which a misspelt name is sought
 
 Setting = float | int | str
 Settings = dict[str, tuple[Setting, ...]]  # a value for each element of a variable
@@ -54,17 +56,14 @@ def _dtype(kind: str, version: int) -> np.dtype[Any]:
     return np.dtype(_DTYPES.get(kind, "int32" if version == 2 else "uint8"))
 
 
-def _elements(variable: Variable) -> dict[str, Port]:
-    return {name: Port(variable, n) for n, name in enumerate(variable.element_names())}
-
-
-def _find(description: Description, name: Any) -> dict[str, Port] | None:
+def _find(description: Description, name: Any) -> tuple[Variable, range] | None:
     """The elements that `name` stands for: all of a variable's, or one of an array's."""
-    if name in description.variables:
-        return _elements(description.variables[name])
+    if variable := description.variables.get(name):
+        return variable, range(variable.size)
     array = description.variables.get(str(name).rpartition("[")[0])
-    port = array and _elements(array).get(name)
-    return {name: port} if port else None
+    if array is None or (element := array.element(str(name))) is None:
+        return None
+    return array, range(element, element + 1)
 
 
 def choose_ports(description: Description, names: Any, argument: str) -> dict[str, Port]:
@@ -85,9 +84,11 @@ def choose_ports(description: Description, names: Any, argument: str) -> dict[st
     for name in port_names(names, argument):
         if (found := _find(description, name)) is None:
             known = usual if argument == "inputs" else [*usual, *numeric]
-            hint = suggestion(name, (port for each in known for port in each.element_names()))
+            first = (v.element_name(n) for v in known for n in range(min(v.size, _SUGGESTED)))
+            hint = suggestion(name, first)
             raise ValueError(f"{label} has no variable {name!r}, which `{argument}` names. {hint}")
-        for variable, _ in found.values():
+        variable, elements = found
+        if elements:
             if not _is_numeric(variable):
                 raise ValueError(
                     f"{label} cannot have {name!r} as a port, since it is a {variable.kind}. Ports "
@@ -98,7 +99,12 @@ def choose_ports(description: Description, names: Any, argument: str) -> dict[st
                     f"{label} has no input {name!r}: its causality is {variable.causality!r}. "
                     "Set a parameter in `params`, and read any variable through `outputs`."
                 )
-        ports |= found
+        if len(ports) + len(elements) > MOST_PORTS:
+            raise ValueError(
+                f"With {name!r}, `{argument}` names more than {MOST_PORTS:,} ports, which is the "
+                f"limit. Name single elements, such as {variable.element_name(0)!r}."
+            )
+        ports |= {variable.element_name(n): Port(variable, n) for n in elements}
     return ports
 
 
@@ -179,12 +185,12 @@ def read_params(description: Description, params: Any, module: str | None = None
         )
     settings: Settings = {}
     for name, value in params.items():
-        if not (found := _find(description, name)):
+        if not (found := _find(description, name)) or not found[1]:
             known = (each.name for each in description.variables.values() if not _obstacle(each))
             raise ValueError(
                 f"{owner} has no variable {name!r}, which `params` names. {suggestion(name, known)}"
             )
-        variable, first = next(iter(found.values()))
+        variable, first = found[0], found[1].start
         if obstacle := _obstacle(variable):
             raise ValueError(
                 f"{owner} cannot take {name!r} in `params`, since it {obstacle}. Set a parameter, "

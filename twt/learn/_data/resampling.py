@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._grid import Grid
+from ..._limits import check_steps
 from .dataset import Dataset
 from .recordings import Runs
 from .values import named_values
@@ -36,6 +37,11 @@ def _scatter(ts: list[np.ndarray], means: np.ndarray) -> float:
 def evenly_spaced(runs: Runs) -> tuple[Dataset, Grid]:
     """The data, each run from its own start, and the grid of the longest."""
     step = _common_step(runs.ts)
+    check_steps(
+        max(t[-1] - t[0] for t in runs.ts) / step,
+        f"At the usual step of the recordings, {step:g}, the longest has",
+        "Correct any stray time, or split the recording at its gaps.",
+    )
 
     def resample(t: np.ndarray, samples: np.ndarray) -> np.ndarray:
         times = t[0] + step * np.arange(max(1, int((t[-1] - t[0]) / step + _EVEN)) + 1)
