@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._atomic import write_atomically
+from ._printable import printable
 
 _MOST_PANELS = 12  # that can be read in one figure
 _PANEL_INCHES = 7.0, 1.8
@@ -45,7 +46,7 @@ def draw(ts: Any, ports: Mapping[str, Any]) -> Any:
     )
     for axes, name in zip(panels[:, 0], shown, strict=True):
         axes.plot(ts, np.transpose(ports[name]))
-        axes.set_ylabel(name, parse_math=False)
+        axes.set_ylabel(printable(name), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     panels[-1, 0].set_xlabel("time")
     if len(shown) < len(ports):

@@ -14,6 +14,7 @@ from ._blackbox.ticks import fits, fitting_grid, subdivided, whole_steps
 from ._group import ModuleGroup
 from ._modules import Modules
 from ._operators.conventions import CONVENTION_ORDERS
+from ._printable import printable
 from ._problem import Problem
 from ._solvers.base import AbstractSolver, Proposal
 from ._solvers.linear import NoDerivativeError
@@ -54,6 +55,7 @@ __all__ = [
     "fmu_alone",
     "measure_held_out",
     "numbers_of",
+    "printable",
     "spans_of_runs",
     "stand_in_operators",
     "subdivided",

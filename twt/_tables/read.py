@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._printable import printable
 from .column import Column, TableError
 from .dates import is_date
 from .decoding import read_bytes, read_lines
@@ -48,7 +49,7 @@ def read_table(
             _check_first_column(header, stamps)
         _check_order(stamps, times)
     except TableError as error:
-        raise ValueError(f"{os.fspath(path)}, {error}") from None
+        raise ValueError(f"{printable(os.fspath(path))}, {error}") from None
     return times, np.column_stack(numbers)
 
 

@@ -7,6 +7,8 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from .._printable import printable
+
 
 def import_fmpy() -> Any:
     try:
@@ -49,14 +51,14 @@ def find_library(label: str, path: Path, files: list[str], version: int, identif
     if here:
         # Other libraries may be dependencies, but one that is named after the archive is the model.
         model = next((each for each in here if each.stem == path.stem), None)
-        misnamed = (
+        misnamed = printable(
             f"{label} has a misnamed library: its modelIdentifier asks for "
             f"{identifier}{extension}, but {here[0].parent} holds "
             f"{', '.join(each.name for each in here)}."
         )
         if model is None:
             raise ValueError(f"{misnamed} Rename the model's library in the archive.")
-        warnings.warn(f"{misnamed} twt loads {model.name}.", stacklevel=5)
+        warnings.warn(f"{misnamed} twt loads {printable(model.name)}.", stacklevel=5)
         return str(model)
 
     remedy = f"Export it for {platforms[0]}."
@@ -66,10 +68,8 @@ def find_library(label: str, path: Path, files: list[str], version: int, identif
             f"and a C compiler, or export it for {platforms[0]}."
         )
     others = ", ".join(sorted({each.parts[1] for each in binaries})) or "no platform"
-    raise ValueError(
-        f"{label} has no binary for this platform: {wanted[0]} is missing. It has binaries for "
-        f"{others}. {remedy}"
-    )
+    missing = f"{label} has no binary for this platform: {wanted[0]} is missing."
+    raise ValueError(printable(f"{missing} It has binaries for {others}. {remedy}"))
 
 
 def python_modules(files: list[str]) -> frozenset[str]:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from .._ports import Unit
+from .._printable import printable
 from ._archive import entries, extract, find_library, import_fmpy, python_modules
 from ._native import Binary
 from ._size import TooLargeError, read_description
@@ -147,7 +148,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
     except Exception as error:  # FMPy raises plain exceptions
         raise ValueError(
             f"{str(path)!r} is not a valid FMU: its modelDescription.xml could not be read "
-            f"({error!s:.300}). Export it again, for FMI 2 or 3 co-simulation."
+            f"({printable(error):.300}). Export it again, for FMI 2 or 3 co-simulation."
         ) from None
     if version == 1:
         raise ValueError(f"{label} is for FMI 1. Export it for FMI 2 or 3 co-simulation.")
@@ -272,8 +273,8 @@ def unpack(description: Description, folder: str) -> None:
         extract(description.path, folder)
     except Exception as error:
         raise RuntimeError(
-            f"{description.label} could not be unpacked into {folder!r} ({error!s:.300}). Check "
-            "that the file is whole and that the disk has room."
+            f"{description.label} could not be unpacked into {folder!r} "
+            f"({printable(error):.300}). Check that the file is whole and that the disk has room."
         ) from None
 
 

@@ -1,6 +1,7 @@
 """The error that a user gets for each kind of failure, with its remedy."""
 
 from .._blackbox.errors import StepRejected, Unreliable
+from .._printable import printable
 from ._description import Description
 from ._experiment import Experiment
 from ._native import Failure
@@ -42,8 +43,8 @@ def explain(
     passes_own_stop = experiment.stop is None and own_stop is not None and start <= own_stop < end
     if kind in _CAUSED_BY_INPUTS and passes_own_stop:
         sentences.append(f"If it needs a stop time to go past t = {own_stop:g}, {_REPLAY}.")
-    lines = "".join(f"\n    {line}" for line in failure.log)
-    message = f"{description.label} failed: {failure.cause}. {' '.join(sentences)}"
+    lines = "".join(f"\n    {printable(line)}" for line in failure.log)
+    message = f"{description.label} failed: {printable(failure.cause)}. {' '.join(sentences)}"
     message += f"\nIts log ends with:{lines}" * bool(lines)
     if kind == "rollback":
         return Unreliable(message, "rollback")

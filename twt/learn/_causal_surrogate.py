@@ -13,6 +13,7 @@ from .._dynamics import Dynamics
 from .._grid import Grid
 from .._operators.base import AbstractOperator
 from .._ports import suggestion
+from .._printable import printable
 from .._stacking import stack
 from .._stand_ins import AbstractStatefulOperator, StandIn
 from ._data.coverage import Coverage
@@ -116,7 +117,7 @@ class CausalSurrogate(Surrogate, AbstractStatefulOperator):
         found, own = named_values(x0, params), self.interface
         if missing := [name for name in own.names if name not in found.numbers]:
             raise ValueError(
-                f"This surrogate needs a number for `{missing[0]}` of each module. "
+                f"This surrogate needs a number for `{printable(missing[0])}` of each module. "
                 f"{suggestion(missing[0], found.numbers)}".strip()
             )
         others = [
@@ -126,8 +127,8 @@ class CausalSurrogate(Surrogate, AbstractStatefulOperator):
         ]
         if others and not own.is_recorded:
             raise ValueError(
-                f"This surrogate was trained without `{others[0]}`, or on another value of it, and "
-                "would ignore it. Train one for this system with `twt train`."
+                f"This surrogate was trained without `{printable(others[0])}`, or on another "
+                "value of it, and would ignore it. Train one for this system with `twt train`."
             )
         return {name: found.numbers[name] for name in own.names}
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ..._printable import printable
 from ..._trees import path_name
 
 Spans = dict[str, tuple[float, float]]  # the least and the greatest value, by name
@@ -54,7 +55,9 @@ class Coverage:
         spans = _spans(x0, us, params, starts)
         for name, span in spans.items():
             if not np.isfinite(span).all():
-                raise ValueError(f"The examples of {name} hold NaN or infinity. Discard those.")
+                raise ValueError(
+                    f"The examples of {printable(name)} hold NaN or infinity. Discard those."
+                )
         return cls(tuple((name, *span) for name, span in spans.items()))
 
     def excursions(
@@ -125,7 +128,8 @@ def _spans(x0: ArrayLike, us: ArrayLike, params: PyTree, starts: ArrayLike | Non
         name, leaf = f"params.{path_name(path)}" if path else "params", np.asarray(leaf)
         if leaf.shape[:1] != (len(x0),):
             raise ValueError(
-                f"`{name}` must have a leading axis of {len(x0)} examples, got shape {leaf.shape}."
+                f"`{printable(name)}` must have a leading axis of {len(x0)} examples, got shape "
+                f"{leaf.shape}."
             )
         for index in np.ndindex(leaf.shape[1:]):
             values[name + (str(list(index)) if index else "")] = leaf[:, *index]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._printable import printable
 from .dataset import Dataset
 
 _DEPENDENT = 0.02  # what a scaled quantity has beyond a mix of the others: about a sensor's noise
@@ -48,7 +49,7 @@ def check_identifiable(data: Dataset, inputs: Sequence[str]) -> None:
     varying = [n for n in params if np.ptp(data.values[:, n])]
     for n in sorted(set(params) - set(varying)):
         _warn(
-            f"`{data.names[n]}` is {data.values[0, n]:g} in every run",
+            f"`{printable(data.names[n])}` is {data.values[0, n]:g} in every run",
             "The surrogate will ignore it.",
         )
     if together := _dependent(data.values[:, varying], [data.names[n] for n in varying]):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._modules import Modules
 from ..._parameters import Shared
+from ..._printable import printable
 from ..._system import System
 from ..._trees import path_name
 
@@ -141,5 +142,6 @@ def _select(arrays: dict[str, np.ndarray], spelling: str) -> np.ndarray:
         return arrays[name][*(slice(None) if p == ":" else int(p) for p in parts), ..., :]
     except IndexError:
         raise ValueError(
-            f"`ranges` names {spelling!r}, but {name} has shape {arrays[name].shape[:-1]}."
+            f"`ranges` names {spelling!r}, but {printable(name)} has shape "
+            f"{arrays[name].shape[:-1]}."
         ) from None

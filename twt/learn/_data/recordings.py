@@ -8,6 +8,7 @@ import numpy as np
 from ..._arrays import plain_floats
 from ..._parameters import columns_of_table
 from ..._ports import port_names
+from ..._printable import printable
 from ..._tables.read import read_table
 
 Path = str | os.PathLike[str]
@@ -99,8 +100,9 @@ class Runs:
             for file, t, column in zip(files, ts, columns, strict=True):
                 if (changes := np.flatnonzero(column != column[0])).size:
                     raise ValueError(
-                        f"{os.fspath(file)}: the parameter {name!r} changes from {column[0]:g} to "
-                        f"{column[changes[0]]:g} at t = {t[changes[0]]:g}. Name it as an input."
+                        f"{printable(os.fspath(file))}: the parameter {name!r} changes from "
+                        f"{column[0]:g} to {column[changes[0]]:g} at t = {t[changes[0]]:g}. Name "
+                        "it as an input."
                     )
             constants[name] = [column[0] for column in columns]
         us, ys, _ = zip(
@@ -120,7 +122,9 @@ def _files(paths: Any) -> list[Path]:
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
         if os.path.isdir(path):
             example = os.path.join(path, "*.csv")
-            raise ValueError(f"{os.fspath(path)} is a folder. Name its tables, as in {example!r}.")
+            raise ValueError(
+                f"{printable(os.fspath(path))} is a folder. Name its tables, as in {example!r}."
+            )
         matches = [] if os.path.exists(path) else sorted(glob.glob(os.fspath(path)))
         files += matches or [path]  # which then fails to open, under its name
     if not files:

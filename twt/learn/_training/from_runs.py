@@ -20,6 +20,7 @@ from ..._grid import Grid
 from ..._modules import Modules, label
 from ..._operators.rk4 import RK4
 from ..._operators.stateless import Stateless
+from ..._printable import printable
 from ..._stand_ins import stacked_values
 from ..._system import System
 from ..._trees import replaced
@@ -50,9 +51,9 @@ def train_on_runs(
     values = named_values(*stacked_values(system, key)[:2])
     if values.mixed:
         raise ValueError(
-            f"`{values.mixed[0]}` differs between the modules and is no number, so a network "
-            "cannot see it. Pass what differs as numbers in `params`, or give each kind a module "
-            "type."
+            f"`{printable(values.mixed[0])}` differs between the modules and is no number, so a "
+            "network cannot see it. Pass what differs as numbers in `params`, or give each kind a "
+            "module type."
         )
     design = Design(member, values, recipe)
     interface = Interface(

@@ -59,7 +59,9 @@ def _run(args: argparse.Namespace) -> int:
         jax.config.update("jax_enable_x64", True)
         return _COMMANDS[args.command][0].run(args)
     except UsageError as error:
-        print(f"twt {args.command}: {error}", file=sys.stderr)
+        from .._render.words import printable
+
+        print(printable(f"twt {args.command}: {error}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"twt {args.command}: interrupted", file=sys.stderr)

@@ -86,6 +86,8 @@ def learn_and_save(learn: Callable[[], "Surrogate"], out: Path) -> "Surrogate | 
 
 
 def describe_error(surrogate: Any, span: str) -> str:
+    from twt.internal import printable
+
     error = surrogate.held_out
     lines = [
         f"Held-out error over {span}:",
@@ -94,6 +96,7 @@ def describe_error(surrogate: Any, span: str) -> str:
     ]
     for name, own in getattr(surrogate, "output_errors", {}).items():
         lines.append(
-            f"  {name}, in its own units: median {own.median:.3g}, 95th percentile {own.p95:.3g}."
+            f"  {printable(name)}, in its own units: median {own.median:.3g}, "
+            f"95th percentile {own.p95:.3g}."
         )
     return "\n".join(lines)

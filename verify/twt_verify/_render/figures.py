@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from twt.internal import printable
+
 from .summary import ReportLike
-from .words import printable
 
 Data = Mapping[str, Any]
 

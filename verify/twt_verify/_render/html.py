@@ -24,6 +24,7 @@ def render(template: str, **values: Any) -> str:
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("twt_verify._render", "templates"),
         autoescape=True,
+        finalize=lambda value: words.printable(value) if type(value) is str else value,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -33,6 +34,7 @@ def render(template: str, **values: Any) -> str:
         base64=lambda data: base64.b64encode(data).decode(),
         failures_and_warning=failures_and_warning,
         limit=words.limit,
+        name=words.name,
         number=words.number,
         plots=plots,
         headline=headline,

@@ -91,4 +91,5 @@ def overall(reports: Sequence[ReportLike]) -> str:
 
 
 def describe(failure: Finding) -> str:
-    return f"{failure.cause} ({failure.name}): {failure.message} {failure.remedy}".strip()
+    text = f"{failure.cause} ({failure.name}): {failure.message} {failure.remedy}"
+    return words.printable(text.strip())

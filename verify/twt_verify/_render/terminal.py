@@ -59,13 +59,13 @@ def progress(items: Sequence[Item], describe: Callable[[Item], str]) -> Iterator
     ) as bar:
         task = bar.add_task("", total=len(items))
         for item in items:
-            bar.update(task, description=words.printable(describe(item)))
+            bar.update(task, description=words.name(describe(item)))
             yield item
             bar.advance(task)
 
 
 def _headline(report: ReportLike) -> Text:
-    return _text(f"{report.name}: {headline(report)}", _VERDICT_STYLES[report.verdict])
+    return _text(f"{words.name(report.name)}: {headline(report)}", _VERDICT_STYLES[report.verdict])
 
 
 def _table(*headings: str) -> Table:

@@ -1,7 +1,8 @@
 """How figures and users' text are written in any report."""
 
 import math
-import unicodedata
+
+from twt.internal import printable as name
 
 from .._finding import Finding
 
@@ -23,11 +24,8 @@ def limit(finding: Finding) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with its control characters spelled out, so that it cannot drive a terminal."""
-    return "".join(
-        c if c == "\n" or unicodedata.category(c) not in ("Cc", "Cs") else repr(c)[1:-1]
-        for c in text
-    )
+    """`text` with its control characters spelled out, except for its line breaks."""
+    return "\n".join(map(name, text.split("\n")))
 
 
 def verdict(stored: str) -> str:
