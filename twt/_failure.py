@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ._arrays import is_traced
 from ._grid import Grid
+from ._remedies import Remedies
 from ._solution import RESULTS, Solution
 
 _FAILURES = (
@@ -60,6 +61,7 @@ class _Message:
 
     grid: Grid
     window: int
+    remedies: Remedies
 
     def __call__(self, code: int) -> str:
         window, failure = divmod(code, len(_FAILURES))
@@ -67,11 +69,12 @@ class _Message:
         start, end = (self.grid.t0 + step * self.grid.dt for step in steps)
         return (
             f"The solve failed in window {window} (t = {start:g} to {end:g}). "
-            f"{RESULTS[_FAILURES[failure]]} Pass throw=False to get the failure in `result`."
+            f"{self.remedies.message(_FAILURES[failure])} Pass throw=False to get the failure in "
+            "`result`."
         )
 
 
-def raise_on_failure(solution: Solution, grid: Grid, window: int) -> Solution:
+def raise_on_failure(solution: Solution, grid: Grid, window: int, remedies: Remedies) -> Solution:
     """Raise unless `solution` is successful."""
     successful = solution.successful
     concrete = not is_traced(successful)
@@ -80,7 +83,7 @@ def raise_on_failure(solution: Solution, grid: Grid, window: int) -> Solution:
     failure = jnp.argmax(jnp.stack([solution.result == member for member in _FAILURES]))
     code, message = (
         solution.stats["failed_window"] * len(_FAILURES) + failure,
-        _Message(grid, window),
+        _Message(grid, window, remedies),
     )
     if concrete:
         raise eqx.EquinoxRuntimeError(message(int(code)))

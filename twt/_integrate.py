@@ -13,6 +13,7 @@ from ._axes import from_time_major
 from ._failure import flag_unstable, raise_on_failure
 from ._grid import Grid
 from ._modules import Modules
+from ._remedies import Remedies
 from ._sharding import with_auto_axes
 from ._solution import RESULTS, Solution
 from ._stability import RK4_LIMIT, unresolved_modes
@@ -53,7 +54,7 @@ def integrate(
     arguments = grid, convention == "start", check_count(substeps, "substeps")
     keyed = once_per_system(system, arguments, lambda: with_trace_key(aligned_with(system, grid)))
     solution, steps = _integrate(keyed, *arguments)
-    return raise_on_failure(solution, grid, steps) if throw else solution
+    return raise_on_failure(solution, grid, steps, Remedies()) if throw else solution
 
 
 @eqx.filter_jit

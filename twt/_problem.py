@@ -7,6 +7,7 @@ from ._grid import Grid
 from ._modules import Modules
 from ._operators.base import AbstractOperator
 from ._operators.choice import operators_by_type
+from ._remedies import Remedies
 from ._sharding import without_explicit_axes
 from ._solvers.base import AbstractSolver, check_solver
 from ._solvers.newton import Newton
@@ -47,6 +48,10 @@ class Problem(eqx.Module):
     def learned(self) -> bool:
         """Whether any operator is learned."""
         return any(operator.learned for operator in self.operators.values())
+
+    def remedies(self, window: int) -> Remedies:
+        is_tied = any(operator.window for operator in self.operators.values())
+        return Remedies(window > 1, is_tied, isinstance(self.solver, Newton))
 
     def keyed_system(self) -> System:
         """The system, marked so that nothing compiled before a global changed is reused."""

@@ -8,24 +8,26 @@ from jaxtyping import Array, Bool, Float, Int
 from ._columns import draw, write_csv
 from ._ports import port_names, suggestion
 
+WAYS_TO_CONVERGE = "Use a shorter `window`, a smaller step or twt.Newton()."
+SHORTER_WINDOW = " or a shorter `window`"
+
 
 class RESULTS(eqxi.Enumeration):
     """How a solve ended. `RESULTS[result]` is a message that names the cause and the remedy."""
 
     successful = ""
     max_steps_reached = (
-        "The solver ran out of steps before the residual met the tolerance. Use a shorter "
-        "`window`, a smaller step or twt.Newton(), or raise `max_steps` (for an unrolled adjoint, "
-        "`depth`). twt.spectrum shows whether Picard can converge at all."
+        f"The solver ran out of steps before the residual met the tolerance. {WAYS_TO_CONVERGE} "
+        "Or raise `max_steps` (for an unrolled adjoint, `depth`). twt.spectrum shows whether "
+        "Picard can converge at all."
     )
     diverged = (
-        "The iteration diverged: the sweep does not contract here. Use a shorter `window`, a "
-        "smaller step or twt.Newton(). For a coupling that is faster than the step, use "
-        'twt.RK4("end") with twt.Newton().'
+        f"The iteration diverged: the sweep does not contract here. {WAYS_TO_CONVERGE} For a "
+        'coupling that is faster than the step, use twt.RK4("end") with twt.Newton().'
     )
     stalled = (
         "The residual stalled above the tolerance, at the round-off of the dtype or of the "
-        "operator. Raise `rtol`, use float64 or a shorter `window`, or set `atol` for an output "
+        f"operator. Raise `rtol`, use float64{SHORTER_WINDOW}, or set `atol` for an output "
         "that is only round-off."
     )
     nonfinite = (

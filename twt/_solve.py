@@ -125,7 +125,7 @@ def solve(
     options = adjoint, numbers_to_arrays(guess, "guess"), stride, throw, history
     keyed = once_per_system(system, (grid, operator, solver, window, options), problem.keyed_system)
     solution, steps = _solve(problem.with_system(keyed), *options)
-    return raise_on_failure(solution, grid, steps) if throw else solution
+    return raise_on_failure(solution, grid, steps, problem.remedies(steps)) if throw else solution
 
 
 class _WindowCarry(NamedTuple):

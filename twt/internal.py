@@ -22,7 +22,7 @@ from ._spectrum.sweep_jacobian import SweepJacobian
 from ._stand_ins import stand_in_operators
 from ._sweep import Sweep
 from ._tracing.digest import Digest
-from ._wiring.coupling import with_drives
+from ._wiring.coupling import Wiring, with_drives
 from .fmi._alone import fmu_alone
 from .fmi._fmu import with_tolerance
 from .learn._data.coverage import excursions, spans_of_runs
@@ -47,6 +47,7 @@ __all__ = [
     "Proposal",
     "Sweep",
     "SweepJacobian",
+    "Wiring",
     "cast",
     "check_count",
     "excursions",

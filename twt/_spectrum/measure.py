@@ -66,8 +66,11 @@ def _fixed_point(problem: Problem, operator: Any) -> Any:
         if solution.successful:
             return solution.ys
         result = solution.result
+    why = (
+        problem.remedies(len(problem.first_sweep().ts) - 1)._replace(is_newton=True).message(result)
+    )
     raise eqx.EquinoxRuntimeError(
-        f"No fixed point was found at which to measure the spectrum. {RESULTS[result]} To measure "
+        f"No fixed point was found at which to measure the spectrum. {why} To measure "
         "at other waveforms, such as twt.integrate(system, grid).ys, pass them as `at`."
     )
 

@@ -4,26 +4,43 @@ import functools
 import math
 import os
 
+import numpy as np
+
 from .._grid import Grid
 from .._system import System
 from .._wiring.connect import connect
+from .._wiring.signal import Signal
 from ._fmu import FMU
 
 _TIMEOUT_SECONDS = 60.0  # of a run. It also gives the FMU a process, which contains a crash
 _STEPS, _FEWEST_STEPS, _MOST_STEPS = 200, 100, 1000
+_PARTS = 20  # of the horizon, at whose ends a discrete input may jump
 _PERIODS = 1.0, 0.37  # over the horizon: for the first input, and more for each of the others
 
 
 def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
-    """The FMU over its default experiment, with a sine around each continuous input's start."""
+    """The FMU over its default experiment, with a sine or a square wave on each input."""
     fmu = FMU(path, timeout=_TIMEOUT_SECONDS)
     name, grid = fmu.path.stem.replace(".", "_"), _grid(*fmu._default_experiment())
     swings, wires = fmu._swings(None), {}
-    for n, port in enumerate(each for each in fmu.inputs if each not in fmu._discrete_inputs()):
+    for n, port in enumerate(fmu.inputs):
         middle, swing = swings[port]
-        frequency = 2 * math.pi * (_PERIODS[0] + _PERIODS[1] * (n % 8)) / (grid.t1 - grid.t0)
-        wires[f"{name}.{port}"] = functools.partial(_sine, middle, swing, frequency, grid.t0)
+        periods = _PERIODS[0] + _PERIODS[1] * (n % 8)
+        frequency = 2 * math.pi * periods / (grid.t1 - grid.t0)
+        wires[f"{name}.{port}"] = (
+            _square(middle, swing, periods, grid)
+            if port in fmu._discrete_inputs()
+            else functools.partial(_sine, middle, swing, frequency, grid.t0)
+        )
     return connect({name: fmu}, wires), grid
+
+
+def _square(middle: float, swing: float, periods: float, grid: Grid) -> Signal:
+    """It jumps on samples, so that a right FMU can pass."""
+    every = max(1, grid.steps // _PARTS) * max(1, round(_PARTS / (4 * periods)))
+    edges = grid.t0 + grid.dt * np.arange(every, grid.steps, every)
+    values = middle - swing * (-1.0) ** np.arange(len(edges) + 1)
+    return Signal(np.r_[grid.t0, edges.repeat(2), grid.t1], values.repeat(2))
 
 
 def _grid(start: float | None, stop: float | None, step: float | None) -> Grid:
@@ -35,8 +52,8 @@ def _grid(start: float | None, stop: float | None, step: float | None) -> Grid:
     wanted = _STEPS if span is None else int(span / (2 * step))
     if wanted < _FEWEST_STEPS and span is not None:
         return Grid(start + span, _FEWEST_STEPS, start)
-    steps = min(wanted, _MOST_STEPS)
-    return Grid(start + 2 * step * steps, steps, start)
+    pairs = math.ceil(wanted / _MOST_STEPS)  # of such steps, in one of the grid's
+    return Grid(start + 2 * step * pairs * (wanted // pairs), wanted // pairs, start)
 
 
 def _sine(middle: float, swing: float, frequency: float, start: float, t: float) -> float:

@@ -62,6 +62,10 @@ class Case:
         return f"Case(name={self.name!r})"
 
 
+class WithTestSignals(Case):
+    """A module alone, whose inputs twt chose."""
+
+
 def is_solved_on_the_host(case: Case) -> bool:
     """Whether a module is a black box, or is replaced by a surrogate with a state of its own."""
     if Modules(case.system).has_boxes:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 import twt
 from twt.internal import HostProblem, Modules, Problem, Sweep
 
-from ._case import Case, host_problem_of, is_solved_on_the_host, problem_of
+from ._case import Case, WithTestSignals, host_problem_of, is_solved_on_the_host, problem_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -65,6 +66,11 @@ class CheckContext:
         members = self.modules.by_type(self.system.dynamics)
         return {key: m for key, m in members.items() if isinstance(m, twt.learn.Surrogate)}
 
+    @property
+    def waveform_tolerance(self) -> float:
+        """The error allowed in a trajectory. With `quantities`, only those are judged."""
+        return math.inf if self.case.quantities else self.case.tolerance
+
     def rng(self) -> np.random.Generator:
         """A fresh generator, so that no check depends on which others ran."""
         return np.random.default_rng(self.seed)
@@ -97,6 +103,9 @@ def _scope_without_equations(context: CheckContext) -> str:
         "Not checked: the integration error inside each black box, and whether it solves the "
         "equation that you intend."
     )
+    if isinstance(context.case, WithTestSignals):
+        grid = context.grid
+        scope += f" It ran alone, with test signals, from t = {grid.t0:g} to {grid.t1:g}."
     if unwired := ", ".join(map(repr, context.host.coupling.unwired)):
         scope += f" These inputs have no source, and keep their start values: {unwired}."
     return scope
@@ -148,6 +157,11 @@ def first_sweep_shapes(context: CheckContext) -> Any:
 
 def window_steps(context: CheckContext) -> int:
     return len(first_sweep_shapes(context).ts) - 1
+
+
+def remedies(context: CheckContext) -> Any:
+    """What is left to try if the case's solve in JAX does not converge."""
+    return problem_of(context.case).remedies(window_steps(context))
 
 
 @cached

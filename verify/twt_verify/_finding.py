@@ -69,4 +69,6 @@ class Finding:
     @property
     def remedy(self) -> str:
         """What to do about a failure."""
-        return CAUSES[self.cause].remedy if self.status == "fail" and self.cause in CAUSES else ""
+        if self.status != "fail" or self.cause not in CAUSES:
+            return ""
+        return str(self.data.get("remedy", CAUSES[self.cause].remedy))

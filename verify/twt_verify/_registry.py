@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from ._case import Case
+from ._causes import CAUSES
 from ._checks import BUILT_IN
 from ._checks.boxes import WITHOUT_EQUATION
-from ._context import CheckContext, cached
+from ._context import CheckContext, cached, remedies
 from ._finding import Finding, Measurement, NotApplicable, Skip
 
 _NEEDS_EQUATION = "It applies to equations in JAX."
@@ -112,6 +113,9 @@ def run(context: CheckContext, check: Check) -> Finding:
         return _unmeasured(check, "fail", "error", _text_of(error))
     status, message = ("pass", found.note) if found.passed else ("fail", found.message)
     cause = found.cause or check.causes[0]
+    data = {**found.data, "at_least": True} if found.at_least else dict(found.data)
+    if not found.passed and (remedy := _fitted_remedy(context, cause)):
+        data["remedy"] = remedy
     return Finding(
         name=check.name,
         status=status,
@@ -119,8 +123,20 @@ def run(context: CheckContext, check: Check) -> Finding:
         limit=limit,
         cause=cause,
         message=message,
-        data={**found.data, "at_least": True} if found.at_least else found.data,
+        data=data,
     )
+
+
+def _fitted_remedy(context: CheckContext, cause: str) -> str:
+    """In place of the cause's own, where the case rules that out."""
+    if cause not in ("contraction", "order", "resolution", "representation"):
+        return ""
+    if context.on_the_host:
+        return "Use more steps, and the default solver." * (cause == "contraction")
+    if cause == "contraction":
+        return remedies(context).ways
+    tied = " The operator is tied to its step and window, so train it again for the new ones."
+    return CAUSES[cause].remedy + tied if remedies(context).is_tied else ""
 
 
 def _unmeasured(check: Check, status: Literal["fail", "skip"], cause: str, message: str) -> Finding:

@@ -2,23 +2,26 @@ from twt.internal import check_count
 
 from ._case import Case
 from ._context import CheckContext
-from ._registry import checks
 from ._report import Report
 from ._schedule import run_all
+from ._selection import selected
 
 
-def verify(case: Case, *, seed: int = 0) -> Report:
+def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
     """Run every check on a case. A fault gives a failed finding, and raises nothing.
 
     Args:
         case: The simulation to check.
         seed: Chooses where, and in which directions, the checks probe.
+        select: Which checks to run, as the command's `-k` reads it, such as `"order or
+            error_budget"`. The verdict then rests on those alone.
 
     Returns:
         A `Report`, with the verdict and a finding for each check.
 
     Raises:
-        ValueError: Not even the first steps of the case can be checked in memory.
+        ValueError: Not even the first steps of the case can be checked in memory, or `select`
+            cannot be read or selects nothing.
 
     Examples:
         This tank declares that it holds its input from the start of each step, but reads the end:
@@ -33,4 +36,10 @@ def verify(case: Case, *, seed: int = 0) -> Report:
         ('failed', 'convention')
     """
     context = CheckContext(case, check_count(seed, "seed", minimum=0))
-    return Report(name=case.name, findings=run_all(context, checks()), scope=context.scope)
+    if not isinstance(select, str | None):
+        raise TypeError(
+            f"`select` must be a string such as 'order or forcing', got {select!r:.80}."
+        )
+    if not (chosen := selected(case.name, select or "")):
+        raise ValueError(f"{select!r} selects nothing. twt_verify.checks() lists the names.")
+    return Report(name=case.name, findings=run_all(context, chosen), scope=context.scope)

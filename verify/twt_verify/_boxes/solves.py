@@ -10,7 +10,7 @@ import numpy as np
 import twt
 from twt.internal import HostProblem, March, Member, with_tolerance
 
-from .._context import CheckContext, cached
+from .._context import CheckContext, cached, remedies
 from .._norms import channel_norm, ratio, variation
 from .runs import copied, run_module
 from .sources import with_true_integrals
@@ -53,7 +53,7 @@ def _solve(
     else:
         options |= {"throw": False, "history": history, "save_every": stride}
         found = twt.solve(system, grid, case.operator, **options)
-        failure = twt.RESULTS[found.result]
+        failure = remedies(context).message(found.result)
     ys = {key: np.asarray(y, float) for key, y in modules.by_type(found.ys).items()}
     return Solved(solution=found, ys=ys, failure=failure)
 

@@ -1,5 +1,6 @@
 """How far the coupled solution is from the reference, and why."""
 
+import dataclasses
 import math
 
 import jax
@@ -15,15 +16,16 @@ from .._coupled.replay import join, replay
 from .._coupled.solves import halving_change, outputs, solution
 from .._excerpt import excerpt
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_norm, percent, ratio
+from .._norms import channel_norm, percent, ratio, samples_within, worst_channel_error
 from .._probes.windows import flatten, operator_response, probe_windows
+from .._quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
 from .._reference.equations import Waveforms
-from .._reference.horizon import distance, horizon
+from .._reference.horizon import distance, horizon, perturbed_reference
 from .._reference.solution import NO_REFERENCE, reference_solution, truncate
 from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
 
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
-_FEWEST_STEPS = 8  # on which a chaotic system must be predictable: two stencils
+_RIVALS = 3
 _MOST_UNCUT_VALUES = 50_000_000  # states × steps; a reference takes about ten float64 copies
 
 
@@ -46,7 +48,7 @@ def representation(context: CheckContext) -> Measurement:
         lost = distance(context, join(parts), exact.ys)
     return Measurement(
         lost,
-        context.case.tolerance,
+        context.waveform_tolerance,
         f"Even an exact operator is off by {percent(lost)} when it works in this basis.",
     )
 
@@ -60,39 +62,63 @@ def error_budget(context: CheckContext) -> Measurement:
         "representation": _between(context, projected, plain),
         "learning": _between(context, ys, projected or plain) if context.learned else 0.0,
     }
-    total, remark = _total_error(context)
+    found = _total_error(context)
+    total = distance(context, ys, exact) if context.case.quantities else found.value
     uncoupled = join([window.ys for window in replay(context, ys, strength=0.0)])
     budget = {"residual": float(solution(context).residual), **shares, "total": total}
     budget["feedforward"] = distance(context, uncoupled, exact)
     largest = max(shares, key=lambda name: np.nan_to_num(shares[name]))
     cancels = ", which the others partly cancel" if shares[largest] > 1.05 * total else ""
-    return Measurement(
-        total,
-        context.case.tolerance,
-        f"The solve is off by {percent(total)} at a residual of {budget['residual']:.0e}. The "
-        f"largest share is {largest}, {percent(shares[largest])}{cancels}. {remark}".strip(),
-        note=remark,
+    coarse = " The grid is too coarse." * (largest == "discretisation")
+    return dataclasses.replace(
+        found,
+        message=f"{found.message} The residual is {budget['residual']:.0e}. The largest share is "
+        f"{largest}, {percent(shares[largest])}{cancels}.{coarse} {found.note}".strip(),
         cause=_SHARES[largest],
-        data={"budget": budget, "trajectories": _worst_output(context)},
+        data={**found.data, "budget": budget, "trajectories": _worst_output(context)},
     )
 
 
-def _total_error(context: CheckContext) -> tuple[float, str]:
-    """The error of the whole solve and a remark on it. It skips if part of the solve is unseen."""
-    total = distance(context, outputs(context), reference_solution(context).ys)
-    compared = horizon(context)
-    if not total <= context.case.tolerance:
-        return total, compared.remark
-    if compared.is_chaotic and compared.samples <= min(_FEWEST_STEPS, context.grid.steps):
-        raise Skip(f"{compared.remark} That is too short to judge the solve. Use more steps.")
-    if compared.remark and not compared.is_chaotic:
-        raise Skip(f"{compared.remark} The rest of the solve is unchecked. {NO_REFERENCE}")
-    if context.scope and not compared.is_chaotic:
-        return _error_of_uncut_case(context)
-    return total, compared.remark
+def _total_error(context: CheckContext) -> Measurement:
+    """The error of the whole solve. It skips if part of the solve is unseen."""
+    ys, exact, compared = outputs(context), reference_solution(context), horizon(context)
+    total, tolerance = distance(context, ys, exact.ys), context.case.tolerance
+    if not total <= context.waveform_tolerance:
+        return _off_by(total, tolerance, compared.remark)
+    if len(exact.ts) <= context.grid.steps:
+        raise Skip(
+            f"Compared up to t = {exact.ts[-1]:.4g}, since the reference ends there. The rest of "
+            f"the solve is unchecked. {NO_REFERENCE}"
+        )
+    is_cut = context.grid.steps < context.whole_case.grid.steps
+    if context.case.quantities:
+        return _error_of_uncut_case(context) if is_cut else _error_of_quantities(context)
+    if not (total := worst_channel_error(ys, exact.ys)) <= tolerance:
+        norms = {key: channel_norm(y) for key, y in exact.ys.items()}
+        samples = samples_within(tolerance, ys, exact.ys, norms)
+        raise Skip(why_chaos_is_open(exact.ts[max(samples - 1, 0)], solution(context)))
+    return _error_of_uncut_case(context) if is_cut else _off_by(total, tolerance, "")
 
 
-def _error_of_uncut_case(context: CheckContext) -> tuple[float, str]:
+def _off_by(total: float, tolerance: float, remark: str) -> Measurement:
+    return Measurement(total, tolerance, f"The solve is off by {percent(total)}.", note=remark)
+
+
+def _error_of_quantities(context: CheckContext) -> Measurement:
+    """Where the system is chaotic, references from almost the same start differ by chance."""
+    found, rng = solution(context), context.rng()
+    rivals = [perturbed_reference(context, rng) for _ in range(_RIVALS)]
+    if any(len(each.ts) <= context.grid.steps for each in rivals):
+        raise Skip(f"From almost the same start, the reference ends early. {NO_REFERENCE}")
+    right, *others = (
+        quantities_of(context, found, each.ys, {key: xs[:, -1] for key, xs in each.xs.items()})
+        for each in (reference_solution(context), *rivals)
+    )
+    errors = quantity_errors(quantities_of(context, found), right, others)
+    return judge_quantities(errors, context.case.tolerance)
+
+
+def _error_of_uncut_case(context: CheckContext) -> Measurement:
     """The error alone needs far less memory than the other checks."""
     states = sum(x0.size for x0 in jax.tree.leaves(context.system.x0))
     if states * context.whole_case.grid.steps > _MOST_UNCUT_VALUES:
@@ -101,8 +127,8 @@ def _error_of_uncut_case(context: CheckContext) -> tuple[float, str]:
             f"at most {_MOST_UNCUT_VALUES:,} states times steps."
         )
     uncut = CheckContext(context.whole_case, context.seed, most_values=_MOST_UNCUT_VALUES)
-    total, remark = _total_error(uncut)
-    return total, remark or "The total is over the whole grid."
+    found = _total_error(uncut)
+    return dataclasses.replace(found, note=found.note or "The total is over the whole grid.")
 
 
 def _worst_output(context: CheckContext) -> dict[str, object]:

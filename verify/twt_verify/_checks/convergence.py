@@ -5,11 +5,11 @@ import numpy as np
 import twt
 
 from .._bases import round_trip
-from .._context import CheckContext, window_steps
+from .._context import CheckContext, remedies, window_steps
 from .._coupled.replay import Window, at_fixed_point, replay
 from .._coupled.solves import outputs, solution
 from .._coupled.spectra import sampled_jacobians, spectra
-from .._finding import Measurement, Skip
+from .._finding import Measurement, NotApplicable, Skip
 from .._norms import channel_norm, ratio, worst_channel_error
 from .._probes.derivatives import is_black_box
 from .limits import CONTRACTION, ROUND_OFF, SAFETY
@@ -68,7 +68,7 @@ def transient_gain(context: CheckContext) -> Measurement:
     found, steps = spectra(context), window_steps(context)
     if not all(each.causal for each in found.values()):
         why = "too noisy to show causality" if is_black_box(context) else "not causal"
-        raise Skip(f"The operator is {why}, so `margin` decides.")
+        raise NotApplicable(f"The operator is {why}, so `margin` decides.")
     if not max(each.rho for each in found.values()) < CONTRACTION:
         raise Skip("The spectral radius is 1 or more, which no window length changes.")
 
@@ -126,9 +126,8 @@ def converges(context: CheckContext) -> Measurement:
     window, data = int(found.stats["failed_window"]), {"history": sampled_history(found)}
     if not found.successful:
         start = context.grid.t0 + window * window_steps(context) * context.grid.dt
-        message = (
-            f"The solve fails in window {window}, from t = {start:.4g}. {twt.RESULTS[found.result]}"
-        )
+        why = remedies(context).message(found.result)
+        message = f"The solve fails in window {window}, from t = {start:.4g}. {why}"
         residual = float(found.residual)
         return Measurement(
             residual if residual > context.rtol else np.nan,

@@ -23,7 +23,7 @@ from .._coupled.gradients import (
 from .._coupled.solves import solution
 from .._coupled.spectra import sampled_jacobians, spectra
 from .._differences import DIFFERENCE_STEPS, best_difference
-from .._finding import Measurement, Skip
+from .._finding import Measurement, NotApplicable, Skip
 from .._norms import percent
 from .._probes.derivatives import operator_mismatches, require_derivatives
 from .limits import CONTRACTION, SAFETY
@@ -84,7 +84,7 @@ def dot_product(context: CheckContext) -> Measurement:
     require_derivatives(context)
     rng, jacobians = context.rng(), list(sampled_jacobians(context, window_steps(context)).values())
     if not jacobians[0].products.has_forward_mode():
-        raise Skip("The operator has reverse-mode derivatives only.")
+        raise NotApplicable("The operator has reverse-mode derivatives only.")
     gaps = [_transpose_gap(jacobian, rng) for jacobian in jacobians]
     if np.isnan(gaps).any():
         raise Skip("The Jacobian is not finite.")
@@ -160,7 +160,9 @@ def _depth(context: CheckContext) -> int:
     """Enough Picard sweeps for the value and its derivative to converge."""
     rho = float(np.max([each.rho for each in spectra(context).values()]))
     if not rho < CONTRACTION:
-        raise Skip(f"Unrolling is not valid past the contraction boundary, and ρ is {rho:.3g}.")
+        raise NotApplicable(
+            f"Unrolling is not valid past the contraction boundary, and ρ is {rho:.3g}."
+        )
     used = int((~np.isnan(np.asarray(solution(context).history))).sum(1).max())
     to_converge = math.ceil(math.log(context.rtol) / math.log(max(rho, sys.float_info.min)))
     needed = 2 * used + _SPARE_SWEEPS + to_converge

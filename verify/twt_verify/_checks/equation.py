@@ -7,7 +7,7 @@ from twt.internal import CONVENTION_ORDERS
 
 from .._context import CheckContext, is_latent
 from .._differences import perturbed, random_direction
-from .._finding import Measurement, Skip
+from .._finding import Measurement, NotApplicable, Skip
 from .._norms import peak, percent, ratio
 from .._probes.exact import exact_response, stiffness
 from .._probes.round_off import refinable_probes, refinable_probes_with_state
@@ -147,7 +147,7 @@ def order(context: CheckContext, key: str) -> Measurement:
     """Against the reference, on smooth stretches, the error falls at the declared order."""
     operator, probes = context.operators[key], refinable_probes(context, key).probes
     if is_latent(context, key) or not isinstance(operator.basis, twt.Samples):
-        raise Skip("The order is measured over chained windows of samples.")
+        raise NotApplicable("The order is measured over chained windows of samples.")
     declared = min(operator.order or np.inf, CONVENTION_ORDERS[operator.convention])
     limit = declared - _ORDER_SLACK
     probes = probes.with_step(probes.dt / max(1, stiffness(context, key) / _ASYMPTOTIC))

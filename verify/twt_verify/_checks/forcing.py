@@ -14,7 +14,7 @@ _BLAMED = 0.5  # of the error, from which on the sampling of the forcing is its 
 
 def forcing(context: CheckContext) -> Measurement:
     """No pulse or oscillation between the samples puts the result outside the case's tolerance."""
-    reference, tolerance = reference_solution(context), context.case.tolerance
+    reference, tolerance = reference_solution(context), context.waveform_tolerance
     rough, grid = reference.roughness, context.grid
     if not rough.size.any():
         return Measurement(0.0, tolerance)

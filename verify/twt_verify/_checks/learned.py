@@ -147,7 +147,7 @@ def isolated_error(context: CheckContext, key: str) -> Measurement:
     message = (
         f"Over one window, in isolation, the operator is already off by {percent(alone)}. {note}"
     )
-    return Measurement(alone, context.case.tolerance, message.strip(), note=note, data=data)
+    return Measurement(alone, context.waveform_tolerance, message.strip(), note=note, data=data)
 
 
 @for_each_type

@@ -1,5 +1,6 @@
 """Whether the operator gives one finite, clean answer."""
 
+import contextlib
 import functools
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import twt
-from twt.internal import cast
+from twt.internal import Wiring, cast
 
 from .._context import CheckContext
 from .._finding import Measurement, Skip
@@ -28,6 +29,7 @@ from .per_type import for_each_type
 _RK4_STABLE = 2.78  # the step times the rate, on the negative real axis
 _LARGE_BATCH = 20_000  # rows; the miscompilation needs over 16,384
 _MISCOMPILED = 0.01  # the bug is 13% or more, and a GPU's reduced precision about 0.1%
+_SOURCE_SAMPLES = 1000
 _SMALL_CHANGE = 0.01  # of the solver's tolerance: its last iterations make changes this small
 
 
@@ -83,9 +85,31 @@ def _gap(a: np.ndarray, b: np.ndarray) -> float:
     )
 
 
-@for_each_type
-def repeatable(context: CheckContext, key: str) -> Measurement:
+def random_source(context: CheckContext) -> Measurement | None:
+    """The failure, if a function of time that feeds an input gives two values for one time."""
+    if not isinstance(wiring := context.system.coupling, Wiring):
+        return None
+    ts = np.linspace(context.grid.t0, context.grid.t1, min(context.grid.steps + 1, _SOURCE_SAMPLES))
+    with contextlib.suppress(Exception):  # which the solve meets too, and reports
+        for name, a, b in zip(
+            wiring.driven, wiring.drives_at(ts), wiring.drives_at(ts), strict=True
+        ):
+            if apart := float(np.abs(a - b).max()):
+                message = (
+                    f"The source of {name!r} is random: two calls for the same time differ by "
+                    f"{apart:.2g}. Draw the noise once, and pass it as a twt.Signal."
+                )
+                return Measurement(apart, 0, message)
+    return None
+
+
+def repeatable(context: CheckContext) -> Measurement:
     """The same call gives the same answer again, also after another call."""
+    return random_source(context) or _repeatable(context)
+
+
+@for_each_type
+def _repeatable(context: CheckContext, key: str) -> Measurement:
     probes, first = probe_windows(context, key), operator_response(context, key)
     probes.with_constant_input().run()
     apart = float(np.max([_apart(first, probes.run()) for _ in range(2)]))

@@ -7,7 +7,7 @@ import twt
 from .._context import CheckContext
 from .._coupled.exact_operators import exact_operator
 from .._coupled.solves import solve_with
-from .._finding import Measurement, Skip
+from .._finding import Measurement, NotApplicable, Skip
 from .._norms import channel_scale, percent
 from .._probes.exact import cached_exact_response
 from .._probes.round_off import refinable_probes
@@ -145,9 +145,13 @@ def causality(context: CheckContext, key: str) -> Measurement:
     """Raising the input from some sample on leaves earlier outputs alone, but for the stencil."""
     operator = context.operators[key]
     if operator.learned:
-        raise Skip("A learned operator is never exactly causal. `composability` gives its leak.")
+        raise NotApplicable(
+            "A learned operator is never exactly causal. `composability` gives its leak."
+        )
     if not isinstance(operator.basis, twt.Samples):
-        raise Skip("The operator works on basis coefficients, which span the whole window.")
+        raise NotApplicable(
+            "The operator works on basis coefficients, which span the whole window."
+        )
     try:
         kind, spread = (
             measured_convention(context, key),

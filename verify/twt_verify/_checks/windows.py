@@ -66,7 +66,7 @@ def _split_gap(probes: ProbeWindows, eps: float) -> np.ndarray:
 def handover(context: CheckContext, key: str) -> Measurement:
     """Two windows, the second started from the first's `x1`, end where one long window does."""
     if is_latent(context, key):
-        raise Skip("The operator returns no final state `x1`.")
+        raise NotApplicable("The operator returns no final state `x1`.")
     if (stale := _stale_state(context, key)) is not None:
         message = (
             f"The operator returns x1[{stale}] exactly as it was in `x0`, though that state moves."
@@ -186,10 +186,10 @@ def _depends_on_time(probes: ProbeWindows, ts: np.ndarray) -> bool:
 def windows_agree(context: CheckContext) -> Measurement:
     """The coupled solve is the same, to discretisation error, with and without windows."""
     if any(has_fixed_window(context, key) for key in context.operators):
-        raise Skip("The operator is tied to its window length.")
+        raise NotApplicable("The operator is tied to its window length.")
     ys, grid, steps = outputs(context), context.grid, window_steps(context)
     if grid.steps < 2:
-        raise Skip("The grid has one step.")
+        raise NotApplicable("The grid has one step.")
     if steps < grid.steps:
         length = min(grid.steps, _JOINED * steps)
         part = twt.Grid(grid.t0 + length * grid.dt, length, grid.t0)

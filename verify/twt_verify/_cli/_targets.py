@@ -48,10 +48,10 @@ def load_cases(target: str) -> "list[Case]":
 def _case_of_fmu(path: Path) -> "Case":
     from twt.internal import fmu_alone
 
-    from .._case import Case
+    from .._case import WithTestSignals
 
     try:
-        return Case(*fmu_alone(path), name=path.stem)
+        return WithTestSignals(*fmu_alone(path), name=path.stem)
     except (ImportError, OSError, ValueError) as error:
         raise UsageError(str(error)) from None
 

@@ -5,7 +5,7 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import _ahead, _cache, _selection
+from . import _ahead, _cache
 from ._errors import UsageError
 from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
@@ -123,15 +123,19 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     """Everything that can be wrong with the call is found here, before the long work."""
     from .._context import CheckContext, TooLargeError
-    from .._registry import checks
+    from .._selection import selected
 
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")
-    matches, plan = _selection.parse(args.k), []
+    try:
+        selected("", args.k)
+    except ValueError as error:
+        raise UsageError(f"-k: {error}") from None
+    plan = []
     for case in [case for target in args.targets or BUILT_IN for case in load_cases(target)]:
-        if selected := [check for check in checks() if matches(f"{case.name}-{check.name}")]:
+        if chosen := selected(case.name, args.k):
             try:
-                plan.append((CheckContext(case, args.seed), selected))
+                plan.append((CheckContext(case, args.seed), chosen))
             except TooLargeError as error:
                 raise UsageError(str(error)) from None
     if not plan:

@@ -20,7 +20,7 @@ from .._differences import (
     perturbed,
     random_direction,
 )
-from .._finding import Skip
+from .._finding import NotApplicable, Skip
 from .._norms import channel_scale
 from .windows import ProbeWindows, Response, flatten, probe_windows, respond
 
@@ -53,7 +53,7 @@ def pull_back(probes: ProbeWindows, weights: np.ndarray, like: Response) -> dict
             _pull_back, *jax.tree.map(lambda a: a.astype(probes.dtype), (weights, units))
         )
     except NoDerivativeError as error:
-        raise Skip("The operator is a black box without derivatives.") from error
+        raise NotApplicable("The operator is a black box without derivatives.") from error
     except ValueError as error:
         if not any(words in str(error) for words in ("do not support JVP", "Reverse-mode differ")):
             raise

@@ -7,7 +7,7 @@ import numpy as np
 import twt
 
 from .._context import CheckContext, cached, is_latent
-from .._finding import Skip
+from .._finding import NotApplicable, Skip
 from .._norms import channel_scale
 from .windows import ProbeWindows, Response, flatten, probe_windows
 
@@ -77,7 +77,9 @@ class RefinableProbes(NamedTuple):
 def refinable_probes(context: CheckContext, key: str) -> RefinableProbes:
     """The windows in float64 with their round-off, for checks that shrink the step towards zero."""
     if context.operators[key].learned:
-        raise Skip("A learned operator works at one step size, and this check refines the step.")
+        raise NotApplicable(
+            "A learned operator works at one step size, and this check refines the step."
+        )
     probes, eps = (
         probe_windows(context, key).replace(dtype=np.dtype(np.float64)),
         np.finfo(np.float64).eps,
@@ -104,5 +106,5 @@ def refinable_probes(context: CheckContext, key: str) -> RefinableProbes:
 
 def refinable_probes_with_state(context: CheckContext, key: str) -> RefinableProbes:
     if is_latent(context, key):
-        raise Skip("The operator returns no final state `x1`, which this check needs.")
+        raise NotApplicable("The operator returns no final state `x1`, which this check needs.")
     return refinable_probes(context, key)

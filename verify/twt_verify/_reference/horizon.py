@@ -9,7 +9,7 @@ import numpy as np
 from .._context import CheckContext, cached
 from .._norms import channel_scale, peak, ratio, worst_channel_error
 from .equations import Waveforms
-from .solution import reference_from, reference_solution, truncate
+from .solution import ReferenceSolution, reference_from, reference_solution, truncate
 
 _PERTURBATION = 1e-7  # far above the reference's error, and still linear after much growth
 _EARLY = 0.1  # of the horizon: long enough for a system at rest to start moving
@@ -23,12 +23,10 @@ class Horizon(NamedTuple):
     samples: int
     growth: float
     remark: str
-    is_chaotic: bool  # whether that growth ends the comparison, and not the end of the reference
 
 
-@cached
-def horizon(context: CheckContext) -> Horizon:
-    exact, rng = reference_solution(context), context.rng()
+def perturbed_reference(context: CheckContext, rng: np.random.Generator) -> ReferenceSolution:
+    exact = reference_solution(context)
     # Each state moves towards one that it visits, which keeps it in the field's domain.
     x0 = {}
     for key, xs in exact.xs.items():
@@ -36,7 +34,12 @@ def horizon(context: CheckContext) -> Horizon:
         # In proportion to the early states, so that a solution that only grows is not chaotic.
         early = peak(xs[:, : 1 + math.ceil(_EARLY * len(exact.ts))])
         x0[key] = xs[:, 0] + _PERTURBATION * np.where(early > 0, early, peak(xs)) * toward
-    perturbed_run = reference_from(context, x0)
+    return reference_from(context, x0)
+
+
+@cached
+def horizon(context: CheckContext) -> Horizon:
+    exact, perturbed_run = reference_solution(context), perturbed_reference(context, context.rng())
     samples = min(len(exact.ts), len(perturbed_run.ts))
     growth = np.zeros(samples)
     for a, b in zip(
@@ -49,7 +52,7 @@ def horizon(context: CheckContext) -> Horizon:
             / _PERTURBATION,
         )
     initial = max(1.0, growth[:2].max(initial=0))  # as of an output that is a small difference
-    if is_chaotic := bool(growth.max(initial=0) > _CHAOTIC * initial):
+    if growth.max(initial=0) > _CHAOTIC * initial:
         samples = max(2, int(np.argmax(growth > _PREDICTABLE * initial)))
         why = f"a perturbation of x0 later grows by a factor of {growth.max():.0e}"
     else:
@@ -58,7 +61,6 @@ def horizon(context: CheckContext) -> Horizon:
     return Horizon(
         samples=samples,
         growth=max(1.0, growth[:samples].max(initial=0)),
-        is_chaotic=is_chaotic,
         remark=remark * (samples <= context.grid.steps),
     )
 

@@ -12,6 +12,7 @@ from . import words
 from .figures import plots
 from .summary import (
     ReportLike,
+    applicable,
     coupled_error,
     failures_and_warning,
     headline,
@@ -31,6 +32,7 @@ def render(template: str, **values: Any) -> str:
     )
     summaries = {check.name: check.summary for check in checks()}
     pages.filters.update(
+        applicable=applicable,
         base64=lambda data: base64.b64encode(data).decode(),
         failures_and_warning=failures_and_warning,
         limit=words.limit,

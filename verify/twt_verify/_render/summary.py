@@ -40,9 +40,14 @@ def failures_and_warning(report: ReportLike) -> list[Finding | str]:
     return [found[0], _CONSEQUENCES, *found[1:]] if len(found) > 1 else [*found]
 
 
+def applicable(report: ReportLike) -> list[Finding]:
+    return [each for each in report.findings if each.data.get("applies", True)]
+
+
 def headline(report: ReportLike) -> str:
-    statuses = [finding.status for finding in report.findings]
-    tally = f"{statuses.count('pass')} passed, {statuses.count('skip')} skipped"
+    statuses = [finding.status for finding in applicable(report)]
+    skipped = statuses.count("skip")
+    tally = f"{statuses.count('pass')} passed" + f", {skipped} skipped" * bool(skipped)
     if not failures(report):
         return f"{report.verdict} ({tally})"
     return f"failed, root cause: {report.causes[0]} ({statuses.count('fail')} failed, {tally})"
@@ -67,6 +72,10 @@ def coupled_error(report: ReportLike) -> list[str]:
         shares = [f"{n} {_error(v)}" for n, v in budget.items() if v and n not in _NO_SHARES]
         lines.append(f"Error budget: {', '.join(shares) or 0}.")
         lines.append(f"Ignoring the coupling gives an error of {_error(budget['feedforward'])}.")
+    if "inner" in budget:
+        lines.append(
+            f"Tighter tolerances inside the modules change it by {_error(budget['inner'])}."
+        )
     return lines
 
 
@@ -76,8 +85,7 @@ def _error(error: float) -> str:
 
 def unchecked(report: ReportLike) -> str:
     """One line on what the checks that ran leave open."""
-    skipped = [each for each in report.findings if each.status == "skip"]
-    names = [each.name for each in skipped if each.data.get("applies", True)]
+    names = [each.name for each in applicable(report) if each.status == "skip"]
     if not names:
         return report.scope or "No check that applies to this case was skipped."
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""

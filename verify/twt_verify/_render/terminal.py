@@ -15,6 +15,7 @@ from .._registry import Check
 from . import words
 from .summary import (
     ReportLike,
+    applicable,
     coupled_error,
     failures_and_warning,
     headline,
@@ -95,7 +96,7 @@ def show_in_full(out: Console, report: ReportLike) -> None:
     for line in filter(None, [report.scope, why_inconclusive(report)]):
         out.print(_text(line))
     table = _table("check", "value", "limit", "verdict", "")
-    for each in report.findings:
+    for each in applicable(report):
         remark = each.cause if each.status == "fail" else each.message
         cells = each.name, words.number(each.value), words.limit(each)
         table.add_row(

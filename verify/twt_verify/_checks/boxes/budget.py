@@ -1,11 +1,17 @@
 """The verdict on the error of a coupled solve without an equation."""
 
+import numpy as np
+
+import twt
+from twt.internal import with_drives
+
 from ..._boxes.aliasing import aliasing
 from ..._boxes.exchanges import longest_step
 from ..._boxes.extrapolation import Estimate
 from ..._boxes.refinement import estimate
-from ..._boxes.solves import inner_tolerances, solved, with_less_inner_error
+from ..._boxes.solves import inner_tolerances, solve_variant, solved, with_less_inner_error
 from ..._boxes.steps import is_sampled, own_steps
+from ..._case import WithTestSignals
 from ..._context import CheckContext
 from ..._excerpt import excerpt
 from ..._finding import Measurement, Skip
@@ -15,6 +21,7 @@ from .advice import cause_and_advice, inner_error, name_of
 from .declarations import undeclared_step
 from .learned import corrected_error
 
+_EQUAL = 1e-12
 _OWN_ERROR = "This is the error of the coupling; the error inside a box is not measured."
 
 
@@ -63,6 +70,11 @@ def _require_certainty(context: CheckContext, found: Estimate) -> None:
     """Skip, unless every output is known to be within the tolerance."""
     if lost := aliasing(context):
         raise Skip(lost)
+    if isinstance(context.case, WithTestSignals) and not _follows_its_sources(context):
+        raise Skip(
+            "The test signals move no output, so they show nothing. Write a Case that drives its "
+            "inputs as they are driven in use."
+        )
     port = next((port for port in found.ports if not port.passes(context.case.tolerance)), None)
     if port is None:
         return
@@ -81,6 +93,19 @@ def _require_certainty(context: CheckContext, found: Estimate) -> None:
         f"As the step shrinks, {where} does not settle: the last finer grid changed it by "
         f"{percent(port.changes[-1])}. Use more steps, or tighten that module's own tolerance. "
         f"{found.failure}".strip()
+    )
+
+
+def _follows_its_sources(context: CheckContext) -> bool:
+    """It is true too where there are none."""
+    ends = context.host.ts[[0, -1]]
+    held = {k: twt.Signal(ends, v[[0, 0]]) for k, v in context.host.coupling.drives(ends).items()}
+    if not held:
+        return True
+    still = solve_variant(context, with_drives(context.system, held), context.grid, tightened=False)
+    base = solved(context).ys
+    return bool(still.failure) or not all(
+        np.allclose(y, base[k], _EQUAL, 0) for k, y in still.ys.items()
     )
 
 

@@ -77,7 +77,7 @@ def _cause(context: CheckContext) -> tuple[str, str]:
 def isolated_error(context: CheckContext) -> Measurement:
     (error, port), (cause, remark) = _worst(context, _corrected(context).isolated), _cause(context)
     message = f"In isolation, the surrogate is off by {percent(error)} of the variation of {port}."
-    return Measurement(error, context.case.tolerance, message + remark, cause=cause)
+    return Measurement(error, context.waveform_tolerance, message + remark, cause=cause)
 
 
 def corrected_error(context: CheckContext) -> Measurement:

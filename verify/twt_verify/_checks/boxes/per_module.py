@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ..._boxes.probe import Probe
 from ..._context import CheckContext
-from ..._finding import Measurement, Skip
+from ..._finding import Measurement, NotApplicable, Skip
 from ..per_type import severity
 
 _MOST_NAMES = 8
@@ -19,13 +19,13 @@ def for_each_module(
 
     @functools.wraps(measure)
     def check(context: CheckContext) -> Measurement:
-        found, reason = {}, Skip("twt itself integrates every module.")
+        found, reason = {}, NotApplicable("twt itself integrates every module.")
         for probe in _probes(context):
             name = probe.member.name(probe.module)
             try:
                 found[name] = measure(probe)
             except Skip as skipped:
-                reason = skipped
+                reason = skipped if isinstance(reason, NotApplicable) else reason
             except Exception as error:
                 message = f"{type(error).__name__}: {error}"
                 found[name] = Measurement(float("nan"), 0, message, cause="error")

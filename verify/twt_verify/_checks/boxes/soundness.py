@@ -9,9 +9,11 @@ import twt
 from ..._boxes.probe import Probe
 from ..._boxes.repeats import repeats, roughness
 from ..._boxes.solves import solved
+from ..._context import CheckContext
 from ..._finding import Measurement, Skip
 from ..._norms import percent
 from ..limits import SAFETY
+from ..soundness import random_source
 from .per_module import for_each_module
 
 _NEARBY = 1e-4  # of an input's range: so near that curvature is below any usual tolerance
@@ -35,8 +37,12 @@ def _harmless(probe: Probe) -> float:
     return probe.context.rtol / SAFETY
 
 
+def repeatable(context: CheckContext) -> Measurement:
+    return random_source(context) or _repeatable(context)
+
+
 @for_each_module
-def repeatable(probe: Probe) -> Measurement:
+def _repeatable(probe: Probe) -> Measurement:
     noise = repeats(probe.context, probe.key, probe.module).noise
     message = f"Two equal runs differ by noise of {noise:.1e} of an output's size."
     return Measurement(noise, _harmless(probe), message)

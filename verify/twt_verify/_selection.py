@@ -1,13 +1,19 @@
-"""The expressions of `-k`, which read as pytest's do."""
+"""The expressions of `select` and `-k`, which read as pytest's do."""
 
 import ast
 import re
 from collections.abc import Callable
 
-from ._errors import UsageError
+from ._registry import Check, checks
 
 
-def parse(expression: str) -> Callable[[str], bool]:
+def selected(case_name: str, expression: str) -> list[Check]:
+    """The checks whose id, `CASE-CHECK`, matches."""
+    matches = _parse(expression)
+    return [check for check in checks() if matches(f"{case_name}-{check.name}")]
+
+
+def _parse(expression: str) -> Callable[[str], bool]:
     """Words match any part of a name, ignoring case, and combine with and, or, not and brackets."""
     # Each word becomes a call, since Python would join two strings in a row.
     quoted = re.sub(
@@ -15,7 +21,7 @@ def parse(expression: str) -> Callable[[str], bool]:
         lambda m: m[0] if m[0] in ("and", "or", "not") else repr(m[0]) + "()",
         expression,
     )
-    wrong = UsageError(f"Cannot read -k {expression!r}. Join words with and, or, not and brackets.")
+    wrong = ValueError(f"Cannot read {expression!r}. Join words with and, or, not and brackets.")
     try:
         tree = ast.parse(quoted.strip() or "''()", mode="eval").body
     except SyntaxError:
