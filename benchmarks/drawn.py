@@ -135,3 +135,23 @@ def _driven_lags(
         return {"a.y": units[0] * a, "b.y": units[1] * b}
 
     return twt.connect(modules, wires, {"a": 0.0, "b": 0.0}), exactly
+
+
+class Tally(NamedTuple):
+    wrong_passes: int  # with a true error over twice the tolerance
+    share_of_right_passes: float  # among those under half of it
+
+
+def verdicts(seeds: range) -> Tally:
+    import twt_verify
+
+    found = [
+        (twt_verify.verify(twt_verify.Case(d.system, d.grid, tolerance=d.tolerance)).passed, d)
+        for d in map(draw, seeds)
+    ]
+    return Tally(
+        wrong_passes=sum(passed and d.error > 2 * d.tolerance for passed, d in found),
+        share_of_right_passes=float(
+            np.mean([passed for passed, d in found if d.error < d.tolerance / 2])
+        ),
+    )

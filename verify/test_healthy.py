@@ -69,8 +69,9 @@ def _lorenz(t, x, u, p):
 def test_chaotic():
     x0 = [[-8.0, 7.0, 27.0], [1.0, 5.0, 20.0]]
     system = twt.System(twt.Dynamics(_lorenz, specimens.first), x0, None, twt.Diffusive(0.5))
-    found = assert_no_alarm(Case(system, twt.Grid(30.0, 3000)))
-    assert "a perturbation of x0" in found["error_budget"].message
+    report = twt_verify.verify(Case(system, twt.Grid(30.0, 3000)))
+    found = {finding.name: finding for finding in report.findings}
+    assert report.verdict == "inconclusive" and "chaotic" in str(report), report
     assert found["finite_differences"].status == "pass"
 
 

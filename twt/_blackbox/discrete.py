@@ -38,7 +38,7 @@ class DiscreteOutputs:
         fed_back: The rows that feed a module on a loop, and come from one.
         sources: The types that put those out, in layers that each wait for the one before.
         periods: The steps between the samples at which a sampled module may end a window.
-        frozen_inputs: By type, the inputs on a loop that read ahead, and get a window's first value.
+        frozen_inputs: By type, the inputs on a loop that read ahead. They get a window's first.
     """
 
     def __init__(

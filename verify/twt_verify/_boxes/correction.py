@@ -20,6 +20,7 @@ _FEATURE_SAMPLES = 16  # of each input, by which modules are compared
 
 class Corrected(NamedTuple):
     reference: Waveforms
+    earlier: Waveforms  # the same before the last correction
     errors: dict[str, np.ndarray]  # of the solve, for each output relative to its variation
     isolated: dict[str, np.ndarray]  # of the surrogates alone, likewise
     runs: int
@@ -78,7 +79,8 @@ def corrected(context: CheckContext) -> Corrected:
     correction = _correction(context)
     with correction.exact.session():
         found = _correct(context, correction)
-    context.scope = f"Verifying took {found.runs} runs of the real module. {context.scope}"
+    spent = f"Verifying took {found.runs} runs of the real module. {found.sampled}".strip()
+    context.scope = f"{spent} {context.scope}"
     return found
 
 
@@ -89,6 +91,7 @@ def _correct(context: CheckContext, correction: Correction) -> Corrected:
         raise Skip(last.failure)
     picks = {key: _representatives(context, key, last.us[key]) for key in correction.keys}
     chosen, reference, unsettled = {key: pick[0] for key, pick in picks.items()}, base, ""
+    earlier = base
     for count in range(_MOST_CORRECTIONS):
         before = correction.runner.runs
         try:
@@ -114,6 +117,7 @@ def _correct(context: CheckContext, correction: Correction) -> Corrected:
         unsettled = "The corrections do not settle, so the surrogate's response is far off."
     return Corrected(
         reference=reference,
+        earlier=earlier,
         errors=_relative(context, base, reference),
         isolated=isolated,
         runs=runs,

@@ -1,5 +1,6 @@
 """Whether a surrogate in place of a black box is covered by its training, and how far off it is."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._context import CheckContext, cached
 from ..._excerpt import excerpt
 from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import percent
+from ..._quantities import judge_quantities, quantities_of, quantity_errors
 from ..learned import judge_excursions
 
 _FAR_OUTSIDE = 3.0  # widths of the trained range: a simulator may hang on such inputs
@@ -85,8 +87,15 @@ def corrected_error(context: CheckContext) -> Measurement:
     found, tolerance = _corrected(context), context.case.tolerance
     (error, port), (cause, remark) = _worst(context, found.errors), _cause(context)
     spent = f"Measured with {found.runs} runs of the real module. {found.sampled}".strip()
-    if found.unsettled and error <= tolerance:
+    if found.unsettled and error <= context.waveform_tolerance:
         raise Skip(f"{found.unsettled} {spent} Train the surrogate on more runs.")
+    if context.case.quantities:
+        given, right, rival = (
+            quantities_of(context, solved(context).solution, ys)
+            for ys in (None, found.reference, found.earlier)
+        )
+        judged = judge_quantities(quantity_errors(given, right, [rival]), tolerance, spent)
+        return dataclasses.replace(judged, cause=cause)
     key = max(found.errors, key=lambda key: found.errors[key].max())
     shown = key, int(found.errors[key].argmax()), context.host.members[key].port
     data = {
