@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from waveform_boxes import integral_of, integrator
 
 import twt
 from twt_verify import Case, verify
+from waveform_boxes import integral_of, integrator
 
 X0 = [-5.0, -7.0, 20.0]
 
@@ -46,7 +46,7 @@ def judged(system, grid, tolerance=0.01, **options):
 
 @pytest.mark.parametrize("as_box", [False, True])
 def test_chaos_is_inconclusive_and_holds_up_to_the_time_that_is_given(as_box):
-    system, grid = chaotic(as_box), twt.Grid(30.0, 1500)
+    system, grid = chaotic(as_box), twt.Grid(30.0, 1500 if as_box else 3000)
     report = judged(system, grid)
     assert report.verdict == "inconclusive" and "quantities=" in str(report), report
     time = float(re.search(r"up to t = ([\d.]+\d)", str(report))[1])

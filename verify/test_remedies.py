@@ -1,16 +1,18 @@
 """Advice holds when it is followed."""
 
+import dataclasses
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import SHORT, decay
+from oracles import decay
 from scipy.linalg import expm
-from waveform_boxes import error_of, integral_of, integrator
 
 import twt
 from benchmarks.switching import thermostat, thermostat_outputs
 from twt_verify import Case, verify
+from waveform_boxes import error_of, integral_of, integrator
 
 
 def advised_grid(system, grid, tolerance):
@@ -56,17 +58,20 @@ STRONG = np.array([[0.0, 40.0], [-40.0, 0.0]])
 SWINGING = decay([[1.0], [0.0]], [1.0, 1.0], STRONG)
 
 
-def messages(grid, operator, **options):
+def messages(system, grid, operator, **options):
     """Of the solve's error, and of the report."""
     with pytest.raises(twt.SolveError) as error:
-        twt.solve(SWINGING, grid, operator, **options)
-    report = verify(Case(SWINGING, grid, operator=operator, **options), select="converges")
+        twt.solve(system, grid, operator, **options)
+    report = verify(Case(system, grid, operator=operator, **options), select="converges")
     return str(error.value), str(report)
 
 
 def test_newton_is_not_told_to_use_newton():
-    for text in messages(SHORT, twt.RK4(), solver=twt.Newton(max_steps=1, rtol=1e-14), window=1):
+    system = dataclasses.replace(SWINGING, coupling=lambda t, ys: STRONG @ jnp.sin(ys))
+    options = {"solver": twt.Newton(max_steps=3, rtol=1e-6), "window": 1}
+    for text in messages(system, twt.Grid(1.0, 10), twt.RK4(), **options):
         assert "Use a smaller step." in text and "Newton" not in text and "`window`" not in text
+    assert twt.solve(system, twt.Grid(1.0, 2000), twt.RK4(), **options).successful
 
 
 def test_a_tied_operator_is_not_told_to_use_a_shorter_window():
@@ -74,7 +79,7 @@ def test_a_tied_operator_is_not_told_to_use_a_shorter_window():
         window = 100
 
     grid = twt.Grid(1.0, 1000)
-    for text in messages(grid, Tied(), solver=twt.Picard(max_steps=5)):
+    for text in messages(SWINGING, grid, Tied(), solver=twt.Picard(max_steps=5)):
         assert "tied to its own" in text and "shorter `window`" not in text
         assert "solver=twt.Newton()" in text
     followed = twt.solve(SWINGING, grid, Tied(), solver=twt.Newton())

@@ -84,7 +84,9 @@ def _total_error(context: CheckContext) -> Measurement:
     ys, exact, compared = outputs(context), reference_solution(context), horizon(context)
     total, tolerance = distance(context, ys, exact.ys), context.case.tolerance
     if not total <= context.waveform_tolerance:
-        return _off_by(total, tolerance, compared.remark)
+        is_chaotic = compared.samples < len(exact.ts)
+        remark = f"{compared.remark} {_why_chaotic(context)}" if is_chaotic else compared.remark
+        return _off_by(total, tolerance, remark)
     if len(exact.ts) <= context.grid.steps:
         raise Skip(
             f"Compared up to t = {exact.ts[-1]:.4g}, since the reference ends there. The rest of "
@@ -94,10 +96,15 @@ def _total_error(context: CheckContext) -> Measurement:
     if context.case.quantities:
         return _error_of_uncut_case(context) if is_cut else _error_of_quantities(context)
     if not (total := worst_channel_error(ys, exact.ys)) <= tolerance:
-        norms = {key: channel_norm(y) for key, y in exact.ys.items()}
-        samples = samples_within(tolerance, ys, exact.ys, norms)
-        raise Skip(why_chaos_is_open(exact.ts[max(samples - 1, 0)], solution(context)))
+        raise Skip(_why_chaotic(context))
     return _error_of_uncut_case(context) if is_cut else _off_by(total, tolerance, "")
+
+
+def _why_chaotic(context: CheckContext) -> str:
+    exact = reference_solution(context)
+    norms = {key: channel_norm(y) for key, y in exact.ys.items()}
+    samples = samples_within(context.case.tolerance, outputs(context), exact.ys, norms)
+    return why_chaos_is_open(exact.ts[max(samples - 1, 0)], solution(context))
 
 
 def _off_by(total: float, tolerance: float, remark: str) -> Measurement:

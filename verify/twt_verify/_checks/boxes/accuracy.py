@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._boxes.extrapolation import ORDER_SLACK, declared_order
-from ..._boxes.refinement import estimate
+from ..._boxes.refinement import estimate, halved
 from ..._boxes.solves import solved
 from ..._boxes.sources import abrupt_steps, between_samples
 from ..._boxes.steps import switches
@@ -51,7 +51,7 @@ def order(context: CheckContext) -> Measurement:
     if math.isnan(worst.order) or not all(worst.changes):
         raise NotApplicable("A shorter step changes next to nothing.")
     # Kinks and jumps lower the order of a sound system too, so it matters only if the error does.
-    matters = worst.error > context.case.tolerance and not context.case.quantities
+    matters = estimate(context).distances(halved(context, 0)[0])[0] > context.waveform_tolerance
     limit = declared - ORDER_SLACK if matters else -math.inf
     message = (
         f"As the step shrinks, {name_of(context, worst)} converges at order {worst.order:.2g}, "

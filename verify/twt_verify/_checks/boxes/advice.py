@@ -20,7 +20,7 @@ from ..._boxes.solves import (
     with_less_inner_error,
 )
 from ..._boxes.sources import abrupt_steps
-from ..._boxes.steps import own_steps, switches
+from ..._boxes.steps import is_discrete, own_steps, switches
 from ..._context import CheckContext
 from ..._finding import Skip
 from ..._norms import channel_norm, percent, ratio, variation
@@ -109,6 +109,9 @@ def _steps_needed(context: CheckContext) -> int:
     last = max((n for n, each in enumerate(known) if each.max() > aim), default=0)
     factors = (known[last] / aim) ** (1 / orders.clip(0.5, declared))
     factor = max(1, factors.max()) if last == len(known) - 1 else np.clip(factors.max(), 1, 2)
+    others = estimate(context).off_grids
+    if others and jumping_output(context, others[-1]):  # on samples, which must be kept
+        return math.ceil(_MARGIN * factor * 2**last) * context.grid.steps
     return math.ceil(factor * 2**last * context.grid.steps)
 
 
@@ -134,9 +137,17 @@ def _until_resolved(context: CheckContext) -> str:
 
 def _refinement(context: CheckContext, port: PortError) -> float:
     """The factor by which the step is too long."""
-    excess, member = max(1, port.error / context.case.tolerance), context.host.members[port.key]
-    if switches(context):  # a jump that is misplaced by h is off by √h in the 2-norm
-        return _LUCK * excess ** (1 + (member.outputs[port.output] in member.discrete))
+    found, tolerance = estimate(context), context.case.tolerance
+    excess = max(1, port.error / tolerance)
+    if switches(context):
+        jumps, worst_luck = is_discrete(context, port.key)[port.output], 0.0
+        power = 2 if jumps else 1  # a jump that is misplaced by h is off by √h in the 2-norm
+        if not found.is_resolved and found.off_grids:
+            worst_luck = found.off_grids[-1].refinement * port.doubt / (_AIM * tolerance)
+        if not found.is_resolved and jumps:  # on another grid, each may be a sample off
+            moves = channel_norm(np.diff(solved(context).ys[port.key], axis=1))
+            excess = max(excess, ratio(moves, found.scales[port.key])[port.output] / tolerance)
+        return math.ceil(max(_LUCK * excess**power, worst_luck))  # so that it keeps the samples
     if not port.settled or math.isnan(port.order):
         return _MARGIN * excess
     return excess ** (1 / min(port.order, declared_order(context)))
@@ -147,8 +158,9 @@ def _through_switches(context: CheckContext) -> str:
     for port in estimate(context).ports:
         member = host.members[port.key]
         needs[member.port(port.output)] = math.ceil(_refinement(context, port) * context.grid.steps)
-        is_discrete = member.outputs[port.output] in member.discrete
-        if is_discrete and not host.coupling.readers(port.key, port.output):
+        if is_discrete(context, port.key)[port.output] and not host.coupling.readers(
+            port.key, port.output
+        ):
             unread.append(member.port(port.output))
     steps = max(needs.values())
     advice = (
