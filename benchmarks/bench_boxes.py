@@ -7,6 +7,7 @@ import numpy as np
 
 import twt
 
+from .drawn import Tally, verdicts
 from .measures import relative_error
 from .plant import monolithic, plant
 from .switching import sampled_loop, thermostat, thermostat_exactly
@@ -93,3 +94,28 @@ class LearnedTanks:
     @measured_in(TRAINED_ERROR)
     def track_error(self, _: str) -> float:
         return relative_error(*(solution.ys for solution in _learned()))
+
+
+class Verdicts:
+    """`verify` on 25 drawn systems with aliasing, switches and mixed units."""
+
+    params: ClassVar = [["cpu"]]
+    param_names: ClassVar = ["device"]
+    version = "1"
+
+    def setup(self, *_: Any) -> None:
+        if not hasattr(twt, "StepRejected"):
+            raise NotImplementedError("This commit has no discrete outputs.")
+
+    @measured_in(COUNT)
+    def track_wrong_verdicts(self, _: str) -> int:
+        return _verdicts().wrong_passes + _verdicts().missed_passes
+
+    @measured_in(COUNT)
+    def track_runs(self, _: str) -> int:
+        return _verdicts().runs
+
+
+@functools.cache
+def _verdicts() -> Tally:
+    return verdicts(range(25))

@@ -1,8 +1,10 @@
 """Random systems of black boxes with closed forms: aliased, switching, and in mixed units."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from scipy.signal import lfilter
@@ -138,20 +140,35 @@ def _driven_lags(
 
 
 class Tally(NamedTuple):
-    wrong_passes: int  # with a true error over twice the tolerance
-    share_of_right_passes: float  # among those under half of it
+    far_over: int  # cases with a true error over twice the tolerance
+    wrong_passes: int  # among those
+    far_under: int  # cases with one under half of it
+    missed_passes: int  # among those
+    runs: int  # of boxes, that verifying took
 
 
 def verdicts(seeds: range) -> Tally:
     import twt_verify
+    from twt.internal import Boxes
 
-    found = [
-        (twt_verify.verify(twt_verify.Case(d.system, d.grid, tolerance=d.tolerance)).passed, d)
-        for d in map(draw, seeds)
-    ]
+    cases, runs, call = list(map(draw, seeds)), itertools.count(), Boxes.call
+
+    def counted(*arguments: Any) -> Any:
+        next(runs)
+        return call(*arguments)
+
+    with mock.patch.object(Boxes, "call", counted):
+        passed = np.array(
+            [
+                twt_verify.verify(twt_verify.Case(c.system, c.grid, tolerance=c.tolerance)).passed
+                for c in cases
+            ]
+        )
+    excess = np.array([c.error / c.tolerance for c in cases])
     return Tally(
-        wrong_passes=sum(passed and d.error > 2 * d.tolerance for passed, d in found),
-        share_of_right_passes=float(
-            np.mean([passed for passed, d in found if d.error < d.tolerance / 2])
-        ),
+        far_over=int(sum(excess > 2)),
+        wrong_passes=int(sum(passed[excess > 2])),
+        far_under=int(sum(excess < 0.5)),
+        missed_passes=int(sum(~passed[excess < 0.5])),
+        runs=next(runs),
     )

@@ -124,7 +124,7 @@ def test_halved_grids_alone_would_pass_wrong_results(monkeypatch):
 @pytest.mark.slow
 def test_500_drawn_systems():
     tally = drawn.verdicts(range(1000, 1500))
-    assert tally.wrong_passes == 0 and tally.share_of_right_passes >= 0.95, tally
+    assert tally.wrong_passes == 0 and tally.missed_passes <= 0.05 * tally.far_under, tally
 
 
 @c_fmus.needs_a_compiler
