@@ -10,6 +10,7 @@ Run = dict[str, dict[str, float]]
 
 _MAIN = "0.10.1"  # the version of JAX for the tables that show only one
 _CELLS = list(itertools.product(("solve", "gradient"), (20, 1000)))
+_FMUS = {"C": "_in_c", "PythonFMU": ""}
 
 
 def blocks(folder: Path) -> dict[str, str]:
@@ -38,6 +39,10 @@ def _time(result: dict[str, float]) -> str:
 
 def _cost(result: dict[str, float]) -> str:
     return f"{_time(result)}, {_rounded(result['MB'])} MB"
+
+
+def _work(result: dict[str, float]) -> str:
+    return f"{_time(result)}, {_rounded(result['steps'])} steps" if result else "not measured"
 
 
 def _ratio(result: dict[str, float], other: dict[str, float]) -> str:
@@ -113,13 +118,14 @@ def _window(run: Run) -> list[dict[str, str]]:
 
 def _loops(run: Run) -> list[dict[str, str]]:
     rows = []
-    for name in ("two_masses", "quarter_car"):
-        result = run[f"boxes against_a_loop[{name}]"]
-        fewest = min(steps for key, steps in result.items() if key.endswith(" steps"))
+    for (made, suffix), name in itertools.product(_FMUS.items(), ("two_masses", "quarter_car")):
+        timed = run.get(f"boxes against_a_loop[{name}{suffix}]", {})
+        ours, second, first = (_part(timed, each) for each in ("twt", "second", "first"))
         rows.append(
-            {"System": name.replace("_", " "), "Steps for twt": _rounded(result["steps"])}
-            | {"For the best loop": _rounded(fewest)}
-            | {"twt is faster by": _rounded(result["times faster"]) + "×"}
+            {"System": name.replace("_", " "), "FMUs": made}
+            | {"twt": _work(ours), "Second-order loop": _work(second)}
+            | {"twt's time over that loop's": _ratio(ours, second) if ours else "–"}
+            | {"First-order loop": _work(first)}
         )
     return rows
 

@@ -1,20 +1,21 @@
 """Black boxes: against loops over FMPy, twt's own share of the time, workers, memory."""
 
 import concurrent.futures
-import contextlib
+import functools
 import math
 import multiprocessing
-import shutil
 import time
 import tracemalloc
 
-import fmpy
+import c_fmus
 import fmus
 import numpy as np
 import pytest
 import simulators
 
 import twt
+from benchmarks.study.fmu_loop import gauss_seidel, loaded
+from benchmarks.study.turns import seconds_in_turn
 
 TARGET, SAMPLES = 1e-4, 50
 
@@ -36,81 +37,109 @@ def quarter_car():
     return files, fmus.QUARTER_CAR_WIRES, {}, fmus.quarter_car_exactly
 
 
-def relaxation(files, wires, params, steps):
-    system = twt.connect({k: twt.fmi.FMU(path) for k, path in files.items()}, wires, params=params)
-    return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // SAMPLES)
+def two_masses_in_c():
+    def exact(ts):
+        return dict(zip(("a.y", "b.y"), fmus.two_masses_exactly(ts).T, strict=True))
+
+    files = dict.fromkeys("ab", c_fmus.mass())
+    return files, {"a.u": "b.y", "b.u": "a.y"}, {"a": {"first": 1.0}}, exact
 
 
-@contextlib.contextmanager
-def _instance(path, params):
-    description, folder = fmpy.read_model_description(path), fmpy.extract(path)
-    fmu = fmpy.instantiate_fmu(folder, description)
-    references = {each.name: [each.valueReference] for each in description.modelVariables}
-    fmu.setupExperiment(startTime=0.0)
-    for name, value in params.items():
-        fmu.setReal(references[name], [value])
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    yield fmu, references
-    fmu.terminate()
-    fmu.fmi2FreeInstance(fmu.component)  # unloading PythonFMU's library would crash
-    shutil.rmtree(folder)
-
-
-def loop(files, wires, params, steps, order):
-    """Jacobi if `order` is None, and otherwise Gauss–Seidel with the modules in that order."""
-    with contextlib.ExitStack() as stack:
-        opened = {k: stack.enter_context(_instance(v, params.get(k, {}))) for k, v in files.items()}
-
-        def port(name):
-            fmu, references = opened[name.partition(".")[0]]
-            return fmu, references[name.partition(".")[2]]
-
-        links = {
-            target.partition(".")[0]: (*port(target), *port(wires[target])) for target in wires
-        }
-        links, h = [links[name] for name in order or links], 1 / steps
-        found = {source: [] for source in wires.values()}
-        for n in range(steps + 1):
-            if n % (steps // SAMPLES) == 0:
-                for name, values in found.items():
-                    values += port(name)[0].getReal(port(name)[1])
-            held = order or [source.getReal(output) for _, _, source, output in links]
-            for k, (fmu, input_, source, output) in enumerate(links):
-                fmu.setReal(input_, source.getReal(output) if order else held[k])
-                fmu.doStep(n * h, h)
-    return found
-
-
-def _time_to_target(run, order, wires, exact):
-    """The seconds of the first run whose error, on the wired outputs, is within the target."""
-    expected, steps = exact(np.linspace(0, 1, SAMPLES + 1)), 500
-    while True:
-        start = time.perf_counter()
-        found = run(steps)
-        seconds = time.perf_counter() - start
-        error = max(
-            np.linalg.norm(found[name] - expected[name]) / np.linalg.norm(expected[name])
-            for name in wires.values()
-        )
-        if error <= TARGET:
-            return seconds, steps
-        steps = SAMPLES * math.ceil(1.01 * steps * (error / TARGET) ** (1 / order) / SAMPLES)
-
-
-@pytest.mark.parametrize("problem", [two_masses, quarter_car])
-def test_against_a_loop(problem, benchmark):
-    *system, exact = problem()
-    names, wires = list(system[0]), system[1]
-    loops = {"Jacobi": None, "Gauss-Seidel": names, "reversed": names[::-1]}
-    theirs = {
-        name: _time_to_target(lambda n, order=order: loop(*system, n, order), 1, wires, exact)
-        for name, order in loops.items()
+# The same schemes as in `fmus.chassis` and `fmus.wheel`.
+_CHASSIS = "speed += h * force / 400"
+_WHEEL = """for (int count = ceil(h / 1.001e-3), n = 0; n < count; n++) {
+    double dt = h / count, x = 0, v = 0, s = 0, dx = 0, dv = 0, ds = 0;
+    for (int k = 0; k < 4; k++) {
+        double ahead = k == 0 ? 0 : k == 3 ? dt : dt / 2, weight = k % 3 ? dt / 3 : dt / 6;
+        double at = position + ahead * dx, pulled = stretch + ahead * ds;
+        dx = speed + ahead * dv, ds = dx - body_speed;
+        dv = (150e3 * (0.1 - at) - 15e3 * pulled - 1e3 * ds) / 40;
+        x += weight * dx, v += weight * dv, s += weight * ds;
     }
-    _, steps = _time_to_target(lambda n: relaxation(*system, n), 2, wires, exact)
-    benchmark.pedantic(relaxation, (*system, steps), rounds=5)
-    benchmark.extra_info |= {"steps": steps} | {f"{k} steps": n for k, (_, n) in theirs.items()}
-    benchmark.extra_info["times faster"] = min(theirs.values())[0] / benchmark.stats["median"]
+    position += x, speed += v, stretch += s;
+}"""
+
+
+def quarter_car_in_c():
+    chassis = c_fmus.build(_CHASSIS, inputs={"force": 0.0}, outputs={"speed": 0.0})
+    wheel = c_fmus.build(
+        _WHEEL,
+        inputs={"body_speed": 0.0},
+        outputs={"force": 0.0},
+        hidden=dict.fromkeys(("position", "speed", "stretch"), 0.0),
+        output="force = 15e3 * stretch + 1e3 * (speed - body_speed)",
+        feedthrough=True,
+    )
+    files = {"chassis": chassis, "wheel": wheel}
+    return files, fmus.QUARTER_CAR_WIRES, {}, fmus.quarter_car_exactly
+
+
+PROBLEMS = [two_masses, quarter_car] + [
+    pytest.param(each, marks=c_fmus.needs_a_compiler)
+    for each in (two_masses_in_c, quarter_car_in_c)
+]
+
+
+def _error(found, wires, exact):
+    """The worst of the wired outputs."""
+    expected = exact(np.linspace(0, 1, SAMPLES + 1))
+    return max(
+        np.linalg.norm(found[name] - expected[name]) / np.linalg.norm(expected[name])
+        for name in wires.values()
+    )
+
+
+def _fewest_steps(run, order, wires, exact):
+    """The steps that just reach the target, from above or below, and the error there."""
+    errors, steps = {}, 500
+    while steps not in errors:
+        errors[steps] = _error(run(steps), wires, exact)
+        wanted = 1.005 * steps * (errors[steps] / TARGET) ** (1 / order)
+        steps = SAMPLES * math.ceil(wanted / SAMPLES)
+    return min((steps, error) for steps, error in errors.items() if error <= TARGET)
+
+
+def _both_ways(units):
+    return units, dict(reversed(units.items()))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("problem", PROBLEMS[2:])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_loop_has_its_order(problem, order):
+    """A slip in the baseline would flatter twt."""
+    files, wires, params, exact = problem()
+    with loaded(files, wires, params) as units:
+        for ordered in _both_ways(units):
+            coarse, fine = (
+                _error(gauss_seidel(ordered, order, steps, SAMPLES), wires, exact)
+                for steps in (1000, 2000)
+            )
+            assert math.log2(coarse / fine) == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_against_a_loop(problem, benchmark):
+    """Neither side's time includes unpacking the FMUs. Both include making their instances."""
+    files, wires, params, exact = problem()
+    system = twt.connect({k: twt.fmi.FMU(path) for k, path in files.items()}, wires, params=params)
+
+    def relaxation(steps):
+        return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // SAMPLES, progress=False)
+
+    with loaded(files, wires, params) as units:
+        methods = {"twt": (2, [relaxation])}
+        for name, order in (("second", 2), ("first", 1)):
+            loops = (functools.partial(gauss_seidel, each, order) for each in _both_ways(units))
+            methods[name] = order, [functools.partial(each, samples=SAMPLES) for each in loops]
+        programs = {}
+        for name, (order, runs) in methods.items():
+            found = {run: _fewest_steps(run, order, wires, exact) for run in runs}
+            best = min(found, key=found.get)
+            steps, error = found[best]
+            programs[name] = functools.partial(best, steps)
+            benchmark.extra_info |= {f"{name} steps": steps, f"{name} error": error}
+        seconds_in_turn(benchmark, programs, rounds=7)
 
 
 def _ring(run, modules, wired, params=None):
