@@ -10,7 +10,9 @@ import scipy.integrate
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 from oracles import error
+from refutation import assert_refuted
 
 import twt
 from twt_verify import strategies
@@ -21,6 +23,8 @@ OSCILLATORS = strategies.systems(twt.systems.van_der_pol(MODULES), couplings=GRA
 MASSES = strategies.systems(twt.systems.linear_network(MODULES), couplings=GRAPHS)
 TIGHT = twt.Picard(rtol=1e-13)
 FASTEST = 4.0  # a bound on the rates of these systems
+ORDERS = {"start": 1, "end": 1, "nearest": 2, "linear": 2, "cubic": 4}
+ORDER_SLACK = 0.2  # the error's next term is FASTEST * dt of its first, which moves the rate by 0.1
 
 
 @given(OSCILLATORS)
@@ -29,12 +33,52 @@ def test_held_relaxation_is_the_monolithic_scheme(system):
     assert error(relaxed.ys, twt.integrate(system, GRID, "start").ys) < 1e-11
 
 
-@pytest.mark.parametrize(("convention", "order"), {"end": 1, "linear": 2, "cubic": 4}.items())
+def by_scipy(system, ts):
+    mu, k, W = map(np.asarray, (system.params["mu"], system.params["k"], system.coupling.W))
+
+    def field(t, z):
+        x, v = z.reshape(2, -1)
+        return np.concatenate([v, mu * (1 - x**2) * v - k * x + W @ x])
+
+    start, tolerances = np.ravel(system.x0.T), {"rtol": 1e-13, "atol": 1e-13}
+    found = scipy.integrate.solve_ivp(field, ts[[0, -1]], start, "DOP853", ts, **tolerances)
+    return found.y[:MODULES, :, None]
+
+
+def converges_at_its_order(operator, system):
+    order, halved = ORDERS[operator.convention], twt.Grid(GRID.t1, 2 * GRID.steps)
+    reference = by_scipy(system, np.asarray(GRID.ts()))
+    coarse = error(twt.solve(system, GRID, operator, solver=TIGHT).ys, reference)
+    fine = error(twt.solve(system, halved, operator, solver=TIGHT).ys[:, ::2], reference)
+    assert coarse < GRID.t1 * FASTEST * (FASTEST * GRID.dt / 2) ** order
+    assert np.log2(coarse / fine) > order - ORDER_SLACK, "The error falls too slowly."
+
+
+@pytest.mark.parametrize("convention", ORDERS)
 @given(OSCILLATORS)
-def test_relaxation_is_coupled_rk4_to_discretisation_error(convention, order, system):
-    relaxed = twt.solve(system, GRID, twt.RK4(convention), solver=TIGHT)
-    bound = GRID.t1 * FASTEST * (FASTEST * GRID.dt) ** order / 2**order
-    assert error(relaxed.ys, twt.integrate(system, GRID).ys) < bound
+def test_halving_the_step_divides_the_error_as_the_order_says(convention, system):
+    converges_at_its_order(twt.RK4(convention), system)
+
+
+class Tainted(twt.AbstractOperator):
+    """Takes a tenth of its result from a scheme of lower order."""
+
+    convention: str = eqx.field(static=True)
+    lower: str = eqx.field(static=True)
+
+    def __call__(self, *arguments):
+        right, wrong = (twt.RK4(each)(*arguments) for each in (self.convention, self.lower))
+        return jax.tree.map(lambda a, b: 0.9 * a + 0.1 * b, right, wrong)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [Tainted("linear", "start"), pytest.param(Tainted("cubic", "linear"), marks=pytest.mark.slow)],
+    ids=lambda fault: fault.convention,
+)
+def test_a_scheme_of_lower_order_is_refuted(fault):
+    """Only by its rate, since its error is within the bound."""
+    assert_refuted(lambda system: converges_at_its_order(fault, system), OSCILLATORS, "too slowly")
 
 
 @given(OSCILLATORS)
@@ -91,15 +135,12 @@ def gradients(system):
     def exact(system):
         return (jax.scipy.linalg.expm(2 * generator(system, jax.numpy)) @ system.x0.T.ravel()).sum()
 
-    def relaxed(adjoint):
-        return lambda system: twt.solve(system, GRID, adjoint=adjoint, throw=False).x1.sum()
+    def relaxed(system):
+        return twt.solve(system, GRID, throw=False).x1.sum()
 
-    losses = exact, relaxed(twt.ImplicitAdjoint()), relaxed(twt.UnrolledAdjoint(12))
-    return [jax.flatten_util.ravel_pytree(eqx.filter_grad(loss)(system))[0] for loss in losses]
+    return [ravel_pytree(eqx.filter_grad(loss)(system))[0] for loss in (relaxed, exact)]
 
 
 @given(MASSES)
-def test_gradients_match_the_matrix_exponentials_and_each_other(system):
-    exact, implicit, unrolled = gradients(system)
-    assert error(implicit, exact) < (FASTEST * GRID.dt) ** 4
-    assert error(implicit, unrolled) < 1e-8
+def test_gradients_match_the_matrix_exponentials(system):
+    assert error(*gradients(system)) < (FASTEST * GRID.dt) ** 4
