@@ -13,9 +13,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from oracles import error
-from refutation import assert_refuted
 
 import twt
+from refutation import assert_refuted
 from twt_verify import strategies
 
 MODULES, WINDOW, HIDDEN = 3, 4, 6

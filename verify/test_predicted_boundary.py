@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from refutation import assert_refuted
 
 import twt
+from refutation import assert_refuted
 from twt_verify import strategies
 
 MLP, WINDOWED = "van-der-pol-mlp", "van-der-pol"

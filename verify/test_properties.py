@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from oracles import error
-from refutation import assert_refuted
 
 import twt
+from refutation import assert_refuted
 from twt_verify import strategies
 
 MODULES, GRID = 4, twt.Grid(2.0, 100)
