@@ -18,7 +18,13 @@ gc.set_threshold(200_000, 50, 1000)
 hypothesis.settings.register_profile(
     "seeded", deadline=None, derandomize=True, max_examples=15, database=None
 )
-hypothesis.settings.register_profile("thorough", deadline=None, max_examples=200)
+hypothesis.settings.register_profile(
+    "thorough",
+    deadline=None,
+    max_examples=200,
+    derandomize=False,  # which Hypothesis otherwise turns on where `CI` is set
+    print_blob=True,
+)
 hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"

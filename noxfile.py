@@ -86,6 +86,17 @@ def slow(session: nox.Session) -> None:
 
 
 @nox.session
+def thorough(session: nox.Session) -> None:
+    """Run every property test on up to 200 fresh examples, where CI has 15 seeded ones."""
+    install(session, "test")
+    session.env["HYPOTHESIS_PROFILE"] = "thorough"
+    pytest(session, "tests", "verify", "-m", "hypothesis")
+    if not session.posargs:
+        # Its property is an inner function, which Hypothesis does not mark.
+        pytest(session, "verify/test_healthy.py::test_random_systems", "-m", "not browser")
+
+
+@nox.session
 def interop(session: nox.Session) -> None:
     """Export FMUs with OpenModelica, and check them against closed forms, FMPy and libcosim."""
     if not shutil.which("omc"):
