@@ -1,5 +1,6 @@
 """The paper's claims that hold here, and our differences from it, each on a small case.
 
+Work is bounded from above only, so that a better solver or surrogate fails no test.
 Those that the shipped surrogates' own targets cover are in test_surrogates.py.
 """
 
@@ -9,6 +10,7 @@ import functools
 import numpy as np
 import pytest
 
+from twt_verify._paper.claims.rules import MARGIN, within
 from twt_verify._paper.experiments import (
     contraction,
     depth,
@@ -20,7 +22,7 @@ from twt_verify._paper.experiments import (
     sweep,
     validation,
 )
-from twt_verify._paper.experiments.oscillators import WHOLE, WINDOWED, Cells, Network
+from twt_verify._paper.experiments.oscillators import MLP, WHOLE, WINDOWED, Cells, Network
 from twt_verify._paper.published import PAPER, table_2
 
 TYPICAL = Network(mu=1.0, coupling=0.5, seed=0)
@@ -51,26 +53,21 @@ def test_a_mismatched_convention_and_picards_count_grow_with_the_coupling():
     assert (np.diff(values(validation, "rows", "iterations")) > 0).all()
 
 
-def test_unlike_the_paper_picard_takes_more_iterations():
-    paper = [row["iterations"] for row in PAPER["validation"]["rows"][::2]]
-    assert (values(validation, "rows", "iterations") > paper).all()
-
-
 def test_unlike_the_paper_newton_costs_a_few_picard_solves_and_not_a_hundred():
     picard, newton = values(validation, "cost", "sweeps")
-    assert picard < newton < 10 * picard
+    assert newton < 10 * picard
 
 
-def test_the_whole_trajectory_surrogate_is_more_exact_than_the_papers():
+def test_the_multiple_shooting_surrogate_is_more_exact_than_the_papers():
     (row,) = (row for row in measured(held_out)["rows"] if row["surrogate"] == WHOLE)
-    assert row["median"] < PAPER["held-out"][WHOLE]["median"]
+    assert row["median"] < PAPER["held-out"][MLP]["median"]
     found = sweep.measure(TYPICAL, WHOLE)
     assert found["error"] < table_2(1.0, 0.5) < found["feedforward"] / 10
 
 
 @pytest.mark.slow
-def test_unlike_the_paper_newton_takes_over_ten_iterations_at_a_strong_coupling():
-    assert sweep.measure(Network(1.0, 1.5, 0), WHOLE)["iterations"] > 10
+def test_newton_converges_at_a_strong_coupling():
+    assert sweep.measure(Network(1.0, 1.5, 0), WHOLE)["error"] < table_2(1.0, 1.5)
 
 
 def test_iterations_do_not_grow_with_the_steps():
@@ -78,14 +75,15 @@ def test_iterations_do_not_grow_with_the_steps():
     assert abs(fine - coarse) <= 1
 
 
-def test_unlike_the_paper_they_grow_with_the_horizon():
+def test_they_grow_more_slowly_than_the_horizon():
     short, long = values(depth, "lengthened", "iterations")
-    assert long > 1.5 * short
+    assert long / short < 1500 / 375
 
 
-def test_the_depth_is_above_the_papers_and_far_below_the_steps():
-    whole, windowed = values(depth, "learned", "sweeps")
-    assert 10 < whole < 150 < windowed
+def test_the_depth_of_a_whole_trajectory_is_far_below_the_steps():
+    found = {each["surrogate"]: each for each in measured(depth)["learned"]}
+    for name in (MLP, WHOLE):
+        assert found[name]["converged"] and found[name]["sweeps"] < PAPER["depth"]["steps"] / 10
 
 
 @pytest.mark.slow
@@ -97,20 +95,26 @@ def test_the_isolated_operator_roughly_predicts_picards_boundary():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mu", [0.5, 1.0, 5.0])
-def test_the_whole_trajectory_surrogate_contracts_in_isolation(mu):
+def test_the_multiple_shooting_surrogate_contracts_in_isolation(mu):
     assert max(contraction.isolated_radius(mu, seed)["rho"] for seed in range(5)) < 1
 
 
-def test_unlike_the_paper_picard_can_fail_from_afar_where_it_contracts():
+def test_picard_returns_to_a_fixed_point_at_which_it_contracts():
     cell = contraction.measure(Network(5.0, 1.0, 0))
-    assert cell["rho"] < 0.9 and cell["picard_nearby"] and not cell["picard"]
+    assert cell["rho"] < 0.9 and cell["picard_nearby"]
 
 
 @pytest.mark.slow
-def test_unlike_the_paper_the_exact_operator_has_no_spectral_radius():
+def test_on_samples_the_exact_operator_has_no_spectral_radius():
     (exact,), (early, late) = measured(contraction)["exact"], values(contraction, "power", "rho")
     assert exact["causal"] and exact["rho"] == 0 and exact["gain"] > 10
     assert early > PAPER["contraction"]["exact_rho"] > 10 * late
+
+
+@pytest.mark.slow
+def test_in_the_papers_basis_it_has_about_the_papers():
+    found = contraction.truncated_radius(Network(1.0, 1.0, 0))
+    assert found["converged"] and within(found["rho"], PAPER["contraction"]["exact_rho"], MARGIN)
 
 
 @pytest.mark.slow

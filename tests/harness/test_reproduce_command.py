@@ -12,6 +12,9 @@ from twt_verify._paper import TITLES, experiments, results
 from twt_verify._paper.claims import judge
 from twt_verify._paper.claims.rules import at_most
 from twt_verify._paper.experiments.contraction import unit_crossing
+from twt_verify._paper.experiments.oscillators import MLP, WHOLE
+from twt_verify._paper.records import where
+from twt_verify._paper.tables import TABLES
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "results-format-1.json"
 STORED = json.loads(FIXTURE.read_text())["experiments"]
@@ -19,9 +22,17 @@ STORED = json.loads(FIXTURE.read_text())["experiments"]
 
 def measured(name):
     data = results._with_nans(copy.deepcopy(STORED[name]["data"]))
-    if name == "contraction":  # a run also measures this, which a stored one need not hold
+    # A run also measures these, which a stored one need not hold.
+    if name == "contraction":
         for cell in data["cells"]:
             cell["picard_nearby"] = cell["rho"] < 1
+        data |= {"isolated": [{"rho": 0.5}], "truncated": [{"rho": 0.54}]}
+    if name == "sweep":
+        data["mlp"] = copy.deepcopy(data["whole"])
+    if name == "held-out":
+        data["rows"].insert(0, data["rows"][0] | {"surrogate": MLP})
+    if name == "depth":
+        data["learned"].insert(0, where(data["learned"], surrogate=WHOLE)[0] | {"surrogate": MLP})
     return data
 
 
@@ -101,8 +112,10 @@ def test_the_worst_figure_decides(ours, verdict):
     ("name", "table", "change", "claim"),
     [
         ("validation", "rows", {"error": 0.01}, "With an exact operator, the fixed point"),
-        ("sweep", "whole", {"converged": False}, "Newton converges"),
-        ("depth", "learned", {"sweeps": 1500}, "The sequential depth is far below"),
+        ("held-out", "rows", {"p95": 0.5}, f"The held-out error of {MLP} is this low in the 95th"),
+        ("sweep", "mlp", {"converged": False}, "Newton converges"),
+        ("contraction", "truncated", {"rho": 0.0}, "The exact operator has"),
+        ("depth", "learned", {"sweeps": 1500}, "That depth is far below"),
         ("contraction", "cells", {"rho": 0.5, "picard_nearby": False}, "From near the fixed"),
         ("gradients", "past", {"neumann": 1e-9}, "Past the boundary, unrolling"),
         ("inverse", "fits", {"error": float("nan")}, "The weights are recovered"),
@@ -117,6 +130,12 @@ def test_a_verdict_follows_the_data(name, table, change, claim):
     assert verdict(data) != "not reproduced"
     data[table][0] |= change
     assert verdict(data) == "not reproduced"
+
+
+def test_table_2_says_which_surrogate_is_like_for_like():
+    first, *others = (each.caption for each in TABLES["sweep"](measured("sweep")))
+    assert f"{MLP} (like for like)" in first
+    assert ["(not like for like)" in each for each in others] == [True, True]
 
 
 def test_where_a_radius_reaches_one():

@@ -69,7 +69,9 @@ def _heat_map(figure: Figure, data: Data) -> None:
 
 def _power_iteration(figure: Figure, data: Data) -> None:
     axes, counts = figure.subplots(), column(data["power"], "iterations")
-    axes.loglog(counts, column(data["power"], "rho"), "o-", label="estimate; the true value is 0")
+    axes.loglog(
+        counts, column(data["power"], "rho"), "o-", label="estimate on samples, where ρ is 0"
+    )
     axes.axhline(PAPER["contraction"]["exact_rho"], color="0.4", ls=":", label="the paper's value")
     axes.set_xticks(counts, [f"{count:g}" for count in counts])
     axes.set(xlabel="power iterations", ylabel="ρ of the exact operator")

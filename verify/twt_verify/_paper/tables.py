@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .claims.convergence import boundary
+from .claims.rules import labelled
 from .experiments.measures import Data, Record
+from .experiments.oscillators import SURROGATES
 from .published import PAPER, table_2
 from .records import by, column, mean, median, percent, plain, share, span, where
 
@@ -87,7 +89,9 @@ def _held_out(data: Data) -> Iterator[Table]:
 
 def _sweep(data: Data) -> Iterator[Table]:
     paper = PAPER["sweep"]
-    for form, title in (("whole", "Whole-trajectory"), ("windowed", "Windowed")):
+    for form in filter(data.__contains__, SURROGATES):
+        # Results without "mlp" are older, and their "whole" may be a network of either kind.
+        title = labelled(SURROGATES[form]) if "mlp" in data else SURROGATES[form]
         rows = [
             {"μ \\ coupling": f"{mu:g}"}
             | {
@@ -102,11 +106,11 @@ def _sweep(data: Data) -> Iterator[Table]:
             row = {"μ \\ coupling": key}
             for k in by(data[form], "coupling"):
                 row[f"{k:g}"] = span(column(solved.get(k, []), key))
-                if (form, key) == ("whole", "iterations"):
+                if form != "windowed" and key == "iterations":
                     row[f"{k:g}"] += f" ({span(paper[key][paper['couplings'].index(k)])})"
             rows.append(row)
         yield Table(
-            f"{title} surrogate: the mean error against true RK4 over the seeds that converged, "
+            f"With {title}: the mean error against true RK4 over the seeds that converged, "
             f"{share(data[form])} in all, and Newton's work summed over windows.",
             rows,
         )
@@ -141,8 +145,9 @@ def _contraction(data: Data) -> Iterator[Table]:
     yield Table("The isolated operator's ρ and three critical couplings: medians.", rows)
     readings = {str(each["iterations"]): plain(each["rho"]) for each in data["power"]}
     yield Table(
-        f"Power iteration on the exact operator, which is strictly causal. Its coupled Jacobian "
-        f"has ρ = {plain(exact['rho'])} and a largest singular value of {plain(exact['gain'])}.",
+        "Power iteration on the exact operator on samples, where it is strictly causal. Its "
+        f"coupled Jacobian has ρ = {plain(exact['rho'])} and a largest singular value of "
+        f"{plain(exact['gain'])}.",
         [{"iterations": "estimate of ρ"} | readings],
     )
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..experiments.measures import Data, Record
-from ..experiments.oscillators import WHOLE
+from ..experiments.oscillators import MLP, WHOLE
 from ..published import PAPER
 from ..records import by, column, median, percent, plain, share, span, where
-from .rules import MARGIN, Claim, at_most, holds, rising, within
+from .rules import MARGIN, Claim, at_most, holds, labelled, rising, within
 
 _UNTIED = 1.5  # the most that a count may grow while the trajectory grows at least fourfold
 _CLEAR = 0.1  # distance from ρ = 1 at which Picard's fate no longer hangs on its budget
@@ -26,16 +26,16 @@ def depth(data: Data) -> Iterator[Claim]:
             max(counts) <= _UNTIED * counts[0] and column(data[series], "converged").all(),
             f"all converge, and the median grows at most {_UNTIED}-fold",
         )
-    learned = where(data["learned"], surrogate=WHOLE)
+    learned = where(data["learned"], surrogate=MLP)
     sweeps = column(learned, "sweeps")
     yield at_most(
-        "The sequential depth is this low, with GMRES products counted.",
+        f"The sequential depth of {MLP} is this low, with GMRES products counted.",
         paper["iterations"][1],
         median(learned, "sweeps"),
         plain,
     )
     yield holds(
-        "The sequential depth is far below the number of steps.",
+        "That depth is far below the number of steps.",
         f"{span(paper['iterations'])} against {paper['steps']}",
         f"{span(sweeps)} against {paper['steps']}",
         column(learned, "converged").all() and sweeps.max() < paper["steps"] / 10,
@@ -77,21 +77,21 @@ def contraction(data: Data) -> Iterator[Claim]:
         rising(-rho),
         "the median falls from each μ to the next",
     )
-    if "isolated" in data:  # older results lack it
+    for surrogate, table in ((MLP, "boundaries"), (WHOLE, "isolated")):
         yield holds(
-            f"The isolated operator has ρ < 1, for {WHOLE}.",
+            f"The isolated operator has ρ < 1, for {labelled(surrogate)}.",
             span(column(paper["rows"], "rho")),
-            span(column(data["isolated"], "rho")),
-            column(data["isolated"], "rho").max() < 1,
+            span(column(data[table], "rho")),
+            column(data[table], "rho").max() < 1,
             "it does on every system",
         )
-    exact = data["exact"][0]["rho"]
     yield holds(
         "The exact operator has about this ρ.",
         plain(paper["exact_rho"]),
-        f"{plain(exact)}; power iteration reads {span(column(data['power'], 'rho'))}",
-        within(exact, paper["exact_rho"], MARGIN),
-        f"its spectral radius is within a factor of {MARGIN} of the paper's",
+        f"{span(column(data['truncated'], 'rho'))} in the paper's basis; "
+        f"{plain(data['exact'][0]['rho'])} on samples",
+        within(median(data["truncated"], "rho"), paper["exact_rho"], MARGIN),
+        f"in 256 Chebyshev coefficients, the median is within a factor of {MARGIN} of the paper's",
     )
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..experiments.measures import Data
-from ..experiments.oscillators import WHOLE, WINDOWED
+from ..experiments.oscillators import SURROGATES, WINDOWED
 from ..published import PAPER
 from ..records import by, column, median, plain, span, where
-from .rules import Claim, at_most, holds
+from .rules import Claim, at_most, holds, labelled
 
 _FLAT = 1.02
 _IDENTICAL = 1e-3  # between two fits, relative; an optimiser amplifies the gradients' last digits
@@ -58,9 +58,11 @@ def gradients(data: Data) -> Iterator[Claim]:
 
 def inverse(data: Data) -> Iterator[Claim]:
     arms = by(data["fits"], "surrogate", "adjoint")
-    for surrogate in (WINDOWED, WHOLE):
+    for surrogate in SURROGATES.values():
         if fits := arms.get((surrogate, "implicit")):
-            claim = f"The weights are recovered to this median error, through {surrogate}."
+            claim = (
+                f"The weights are recovered to this median error, through {labelled(surrogate)}."
+            )
             yield at_most(claim, PAPER["inverse"]["error"], np.median(column(fits, "error")))
     implicit, unrolled = (
         np.array([each["weights"] for each in arms[WINDOWED, adjoint]])
@@ -68,7 +70,7 @@ def inverse(data: Data) -> Iterator[Claim]:
     )
     apart = np.max(np.linalg.norm(implicit - unrolled, axis=1) / np.linalg.norm(implicit, axis=1))
     yield holds(
-        "Implicit and unrolled gradients recover the same weights.",
+        f"Implicit and unrolled gradients recover the same weights, through {labelled(WINDOWED)}.",
         "identical",
         f"within {plain(apart)}",
         apart < _IDENTICAL,

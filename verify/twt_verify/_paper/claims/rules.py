@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..experiments.oscillators import MLP
 from ..records import percent, span
 
 # Our systems are not the paper's, whose seeds and ranges are unpublished, so figures differ a bit.
@@ -35,6 +36,11 @@ def at_most(claim: str, paper: Any, ours: Any, write: Callable[[float], str] = p
         "bettered" if worst < 1 / MARGIN else verdict,
         f"If each figure is at most {MARGIN} times the paper's; better if below {1 / MARGIN}.",
     )
+
+
+def labelled(surrogate: str) -> str:
+    """An oscillator's surrogate, with whether it can be compared with the paper's."""
+    return f"{surrogate} ({'like' if surrogate == MLP else 'not like'} for like)"
 
 
 def within(ours: Any, paper: Any, factor: float) -> bool:

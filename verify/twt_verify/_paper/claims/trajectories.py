@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..experiments.measures import Data
+from ..experiments.oscillators import MLP, SURROGATES
 from ..published import PAPER, table_2
 from ..records import by, column, mean, median, percent, plain, share, span, where
-from .rules import Claim, at_most, holds, rising, within
+from .rules import Claim, at_most, holds, labelled, rising, within
 
 _PRINTS_AS_ZERO = 5e-4  # the paper's 0.0%
 
@@ -53,15 +54,16 @@ def validation(data: Data) -> Iterator[Claim]:
 
 def held_out(data: Data) -> Iterator[Claim]:
     for name, paper in PAPER["held-out"].items():
-        ours = median(where(data["rows"], surrogate=name), "median")
-        yield at_most(f"The median held-out error of {name} is this low.", paper["median"], ours)
+        for key, statistic in (("median", "median"), ("p95", "95th percentile")):
+            claim = f"The held-out error of {name} is this low in the {statistic}."
+            yield at_most(claim, paper[key], median(where(data["rows"], surrogate=name), key))
 
 
 def sweep(data: Data) -> Iterator[Claim]:
     paper, limit = PAPER["sweep"], PAPER["sweep"]["all_converge_up_to"]
-    moderate = [each for each in data["whole"] if each["coupling"] <= limit]
+    moderate = [each for each in data["mlp"] if each["coupling"] <= limit]
     yield holds(
-        f"Newton converges on every seed up to a coupling of {limit}.",
+        f"Newton converges on every seed up to a coupling of {limit}, with {MLP}.",
         "all",
         share(moderate),
         column(moderate, "converged").all(),
@@ -73,14 +75,14 @@ def sweep(data: Data) -> Iterator[Claim]:
         max(median(cell, "iterations") for cell in by(moderate, "mu", "coupling").values()),
         plain,
     )
-    for form, claim in (
-        ("whole", "Coupled errors are this low, cell by cell."),
-        ("windowed", "The same errors, by the windowed surrogate: a different, deeper method."),
-    ):
+    for form, surrogate in SURROGATES.items():
         cells = by(data[form], "mu", "coupling")
-        errors = [mean(cell, "error") for cell in cells.values()]
-        yield at_most(claim, [table_2(*cell) for cell in cells], errors)
-    uncoupled = [mean(cell, "feedforward") for cell in by(data["whole"], "mu", "coupling").values()]
+        theirs = np.array([table_2(*cell) for cell in cells])
+        ours = np.array([mean(cell, "error") for cell in cells.values()])
+        claim = at_most(f"Coupled errors are this low, with {labelled(surrogate)}.", theirs, ours)
+        worse = np.sum(~(ours <= theirs))  # which counts a cell that no seed solved
+        yield claim._replace(ours=f"{claim.ours}; worse in {worse} of {len(cells)} cells")
+    uncoupled = [mean(cell, "feedforward") for cell in by(data["mlp"], "mu", "coupling").values()]
     yield holds(
         "Ignoring the coupling is wrong by about 100%.",
         span(paper["feedforward"], percent),

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 import twt
 
@@ -39,6 +40,7 @@ def run(plan: Plan) -> Data:
         "isolated": [isolated_radius(mu, seed) for mu, seed in lines],
         "power": [power_estimate(exact, iterations) for iterations in plan.power_iterations],
         "exact": [exact_spectrum(exact)],
+        "truncated": [truncated_radius(exact._replace(seed=n)) for n in range(plan.cells.seeds)],
     }
 
 
@@ -68,7 +70,7 @@ def boundaries(line: list[Record]) -> Record:
 
 
 def isolated_radius(mu: float, seed: int) -> Record:
-    """The paper's measure of `ρ`, on the surrogate that Table 2 uses."""
+    """The paper's measure of `ρ`, on the stack of multiple-shooting layers."""
     found = twt.predict_boundary(Network(mu, 1.0, seed).system, GRID, twt.systems.surrogate(WHOLE))
     return {"mu": mu, "seed": seed, "rho": found.rho}
 
@@ -116,7 +118,7 @@ def _picard_returns(network: Network, fixed: np.ndarray) -> bool:
 
 
 def power_estimate(network: Network, iterations: int) -> Record:
-    """What the paper's measurement reads on the exact operator."""
+    """What a power iteration reads on the exact operator, on samples."""
     estimate = twt.predict_boundary(
         network.system, GRID, twt.RK4("start"), window=GRID.steps, iterations=iterations
     )
@@ -127,3 +129,21 @@ def exact_spectrum(network: Network) -> Record:
     reference = twt.integrate(network.system, GRID, convention="start").ys
     found = twt.spectrum(network.system, GRID, twt.RK4("start"), window=GRID.steps, at=reference)
     return {"rho": found.rho, "gain": found.gain, "causal": found.causal}
+
+
+class _Truncated(twt.AbstractOperator):
+    """RK4 between the paper's 256 coefficients, which is not causal."""
+
+    convention, window, basis = "start", GRID.steps, twt.Chebyshev(256)
+
+    def __call__(
+        self, dynamics: twt.Dynamics, ts: Array, x0: Array, us: Array, params: Any
+    ) -> tuple[Array, Array]:
+        ys, x1 = twt.RK4(self.convention)(dynamics, ts, x0, self.basis.decode(us, len(ts)), params)
+        return self.basis.encode(ys), x1
+
+
+def truncated_radius(network: Network) -> Record:
+    """The paper's measure of `ρ`, on the exact operator in the paper's basis."""
+    found = twt.predict_boundary(network.system, GRID, _Truncated())
+    return {"seed": network.seed, "rho": found.rho, "converged": found.converged}

@@ -7,7 +7,7 @@ from jaxtyping import Array
 import twt
 
 from .measures import Data, Record, effort
-from .oscillators import GRID, WHOLE, WINDOWED, Network, learned_solution
+from .oscillators import GRID, SURROGATES, Network, learned_solution
 
 _COUPLING = 0.5
 _SOLVERS = {"Picard": twt.Picard(), "Newton": twt.Newton()}
@@ -34,7 +34,7 @@ def run(plan: Plan) -> Data:
             {"surrogate": name, "steps": GRID.steps}
             | network._asdict()
             | effort(learned_solution(network, name))
-            for name in (WHOLE, WINDOWED)
+            for name in SURROGATES.values()
             for network in networks
         ],
     }

@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 import twt
 
 from ..._measures import relative_error
-from .measures import Data, Record
-from .oscillators import GRID, WHOLE, WINDOWED
+from .measures import CAPPED_NEWTON, Data, Record
+from .oscillators import GRID, MLP, WHOLE, WINDOWED
 from .ring import on_ring
 
 _MODULES = 6
@@ -34,8 +34,8 @@ class Plan(NamedTuple):
     systems: int
 
 
-FULL = Plan(((WINDOWED, "implicit"), (WINDOWED, "unrolled"), (WHOLE, "implicit")), systems=10)
-QUICK = Plan(FULL.arms[:2], systems=1)
+QUICK = Plan(((WINDOWED, "implicit"), (WINDOWED, "unrolled")), systems=1)
+FULL = Plan(((MLP, "implicit"), *QUICK.arms, (WHOLE, "implicit")), systems=10)
 
 
 def run(plan: Plan) -> Data:
@@ -46,7 +46,9 @@ def recover(surrogate: str, adjoint: str, seed: int) -> Record:
     oscillators = twt.systems.van_der_pol(_MODULES, seed=seed)
     reference = np.random.default_rng([seed, 1]).uniform(*_TRUE_WEIGHTS, _MODULES)
     observed = twt.integrate(on_ring(oscillators, jnp.asarray(reference)), GRID).ys
-    problem = oscillators, observed, twt.systems.surrogate(surrogate), _ADJOINTS[adjoint]
+    # Within the bounds, only the single network can be past Picard's boundary.
+    solver = CAPPED_NEWTON if surrogate == MLP else twt.Picard()
+    problem = oscillators, observed, twt.systems.surrogate(surrogate), solver, _ADJOINTS[adjoint]
 
     def misfit(weights: np.ndarray, horizon: float) -> tuple[float, np.ndarray]:
         value, gradient = _misfit(jnp.asarray(weights), jnp.asarray(horizon), *problem)
@@ -76,11 +78,12 @@ def _misfit(
     oscillators: twt.System,
     observed: Array,
     operator: twt.AbstractOperator,
+    solver: Any,
     adjoint: Any,
 ) -> Array:
     """The squared relative error up to `horizon`, or NaN if the solve fails."""
     system = on_ring(oscillators, weights)
-    solution = twt.solve(system, GRID, operator, solver=twt.Picard(), adjoint=adjoint, throw=False)
+    solution = twt.solve(system, GRID, operator, solver=solver, adjoint=adjoint, throw=False)
     seen = (solution.ts <= horizon)[:, None]
     value = jnp.sum(seen * (solution.ys - observed) ** 2) / jnp.sum(seen * observed**2)
     return jnp.where(solution.successful, value, jnp.nan)

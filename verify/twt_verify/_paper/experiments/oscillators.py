@@ -7,9 +7,10 @@ from typing import NamedTuple
 import twt
 
 GRID = twt.Grid(t1=30.0, steps=1500)
-WHOLE, WINDOWED = "van-der-pol-whole", "van-der-pol"
-# The paper's kind of network, whose contraction boundary Tables 3 and 4 are about.
-MLP = "van-der-pol-mlp"
+MLP = "van-der-pol-mlp"  # the paper's kind of network, and so the only one that is like for like
+WINDOWED = "van-der-pol"
+WHOLE = "van-der-pol-whole"  # a stack of multiple-shooting layers over a windowed network
+SURROGATES = {"mlp": MLP, "windowed": WINDOWED, "whole": WHOLE}  # by their keys in stored results
 
 
 class Network(NamedTuple):

@@ -8,8 +8,7 @@ from .oscillators import (
     ALL_CELLS,
     FEW_CELLS,
     GRID,
-    WHOLE,
-    WINDOWED,
+    SURROGATES,
     Cells,
     Network,
     learned_solution,
@@ -20,8 +19,8 @@ FULL, QUICK = ALL_CELLS, FEW_CELLS
 
 def run(plan: Cells) -> Data:
     return {
-        "whole": [measure(network, WHOLE) for network in plan.networks()],
-        "windowed": [measure(network, WINDOWED) for network in plan.networks()],
+        form: [measure(network, surrogate) for network in plan.networks()]
+        for form, surrogate in SURROGATES.items()
     }
 
 
