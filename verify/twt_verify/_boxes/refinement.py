@@ -31,7 +31,7 @@ _CONFIRMED = 0.1, 0.25  # of the tolerance, or of the error: how far the other g
 _FINE_ENOUGH = 6  # the least refinement of a grid that serves as the reference
 _CAUTION = 1.5  # on the error of that grid, as first order predicts it from the coarser ones
 _FALLING = 0.7  # of the change that an error would give which moves alike with each halving
-_SURE = 4  # the factor by which a failing error exceeds its doubt, before finer grids are spared
+_SURE = 2  # the factor by which a failing error exceeds its doubt, before finer grids are spared
 
 
 @cached
