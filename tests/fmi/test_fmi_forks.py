@@ -46,7 +46,8 @@ def _rooms():
     [(lambda: two_masses(mass(COUNTED + "SWING(h)", rollback=False)), 0.5, 50), (_rooms, 1, 200)],
     ids=["strong coupling", "weak coupling"],
 )
-def test_the_steps_are_in_proportion_to_the_horizon(recorded, make, end, steps):
+def test_the_steps_are_in_proportion_to_the_horizon(recorded, monkeypatch, make, end, steps):
+    monkeypatch.setattr("twt.fmi._trail._FORK_SECONDS", float("inf"))  # or the load decides
     counts = []
     for factor in (1, 10):
         twt.solve(make(), twt.Grid(factor * end, factor * steps))

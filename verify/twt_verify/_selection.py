@@ -4,16 +4,8 @@ import ast
 import re
 from collections.abc import Callable
 
-from ._registry import Check, checks
 
-
-def selected(case_name: str, expression: str) -> list[Check]:
-    """The checks whose id, `CASE-CHECK`, matches."""
-    matches = _parse(expression)
-    return [check for check in checks() if matches(f"{case_name}-{check.name}")]
-
-
-def _parse(expression: str) -> Callable[[str], bool]:
+def parse(expression: str) -> Callable[[str], bool]:
     """Words match any part of a name, ignoring case, and combine with and, or, not and brackets."""
     # Each word becomes a call, since Python would join two strings in a row.
     quoted = re.sub(

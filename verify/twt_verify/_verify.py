@@ -2,9 +2,10 @@ from twt.internal import check_count
 
 from ._case import Case
 from ._context import CheckContext
+from ._registry import checks
 from ._report import Report
 from ._schedule import run_all
-from ._selection import selected
+from ._selection import parse
 
 
 def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
@@ -40,6 +41,7 @@ def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
         raise TypeError(
             f"`select` must be a string such as 'order or forcing', got {select!r:.80}."
         )
-    if not (chosen := selected(case.name, select or "")):
+    matches = parse(select or "")
+    if not (chosen := [check for check in checks() if matches(f"{case.name}-{check.name}")]):
         raise ValueError(f"{select!r} selects nothing. twt_verify.checks() lists the names.")
     return Report(name=case.name, findings=run_all(context, chosen), scope=context.scope)

@@ -91,7 +91,7 @@ def samples_at_switches(context: CheckContext) -> list[int]:
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (np.abs(first - second) <= _EQUAL * channel_scale(second)).all((0, 1))
+    return np.asarray((np.abs(first - second) <= _EQUAL * channel_scale(second)).all((0, 1)))
 
 
 def at_the_cases_samples(context: CheckContext, other: OffGrid, expected: Waveforms) -> Waveforms:

@@ -27,7 +27,7 @@ def _with_changed_inputs(member: Any, rng: np.random.Generator) -> Member:
 
     class Changed(type(member)):
         def __init__(self) -> None:
-            vars(self).update(vars(member))
+            self.__dict__ = dict(vars(member))
 
         def call(self, module: int, ts: Any, x0: Any, us: Any) -> Callable[[], Any]:
             return super().call(module, ts, x0, us * factors[module])  # of a box

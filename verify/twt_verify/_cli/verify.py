@@ -5,7 +5,7 @@ import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import _ahead, _cache
+from . import _ahead, _cache, _selection
 from ._errors import UsageError
 from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
@@ -123,19 +123,15 @@ def _check_outputs(args: argparse.Namespace) -> None:
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     """Everything that can be wrong with the call is found here, before the long work."""
     from .._context import CheckContext, TooLargeError
-    from .._selection import selected
+    from .._registry import checks
 
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")
-    try:
-        selected("", args.k)
-    except ValueError as error:
-        raise UsageError(f"-k: {error}") from None
-    plan = []
+    matches, plan = _selection.parse(args.k), []
     for case in [case for target in args.targets or BUILT_IN for case in load_cases(target)]:
-        if chosen := selected(case.name, args.k):
+        if selected := [check for check in checks() if matches(f"{case.name}-{check.name}")]:
             try:
-                plan.append((CheckContext(case, args.seed), chosen))
+                plan.append((CheckContext(case, args.seed), selected))
             except TooLargeError as error:
                 raise UsageError(str(error)) from None
     if not plan:
