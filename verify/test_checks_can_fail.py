@@ -184,6 +184,6 @@ def test_a_field_that_closes_over_an_array(monkeypatch):
 
 
 def test_no_check_is_left_out():
-    assert set(IN_OPERATORS) | ELSEWHERE | {"rollback", "feedthrough"} == set(
-        CHECKS
-    )  # test_boxes.py
+    in_boxes = {"rollback", "feedthrough"}  # test_boxes.py
+    declared = {"declared_values", "internal_step", "discrete_outputs"}  # test_declarations.py
+    assert set(IN_OPERATORS) | ELSEWHERE | in_boxes | declared == set(CHECKS)

@@ -80,7 +80,7 @@ def test_every_case_of_a_file(twt_command, model):
 def test_the_output_is_short_unless_verbose(twt_command, model):
     arguments = "verify", f"{model}:good", "-k", "finite and not diff or coverage or error_budget"
     _, short, _ = twt_command(*arguments)
-    assert short.startswith("good: passed (2 passed, 1 skipped)\nCoupled error: ")
+    assert short.startswith("good: passed (2 passed)\nCoupled error: ")
     assert "Error budget: residual" in short
     assert "No check that applies to this case was skipped." in short
     assert len(short.splitlines()) <= 6

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 
 
-def parse(expression: str) -> Callable[[str], bool]:
+def parse(expression: str, option: str) -> Callable[[str], bool]:
     """Words match any part of a name, ignoring case, and combine with and, or, not and brackets."""
     # Each word becomes a call, since Python would join two strings in a row.
     quoted = re.sub(
@@ -13,7 +13,9 @@ def parse(expression: str) -> Callable[[str], bool]:
         lambda m: m[0] if m[0] in ("and", "or", "not") else repr(m[0]) + "()",
         expression,
     )
-    wrong = ValueError(f"Cannot read {expression!r}. Join words with and, or, not and brackets.")
+    wrong = ValueError(
+        f"Cannot read {option} {expression!r}. Join words with and, or, not and brackets."
+    )
     try:
         tree = ast.parse(quoted.strip() or "''()", mode="eval").body
     except SyntaxError:

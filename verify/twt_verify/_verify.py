@@ -41,7 +41,7 @@ def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
         raise TypeError(
             f"`select` must be a string such as 'order or forcing', got {select!r:.80}."
         )
-    matches = parse(select or "")
+    matches = parse(select or "", "`select`")
     if not (chosen := [check for check in checks() if matches(f"{case.name}-{check.name}")]):
         raise ValueError(f"{select!r} selects nothing. twt_verify.checks() lists the names.")
     return Report(name=case.name, findings=run_all(context, chosen), scope=context.scope)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._context import CheckContext, cached
-from .._finding import Skip
+from .._finding import NotApplicable, Skip
 from .._norms import channel_scale
 from .probe import Probe
 
@@ -74,7 +74,7 @@ def step_responses(probe: Probe, steps: int) -> dict[int, StepResponse]:
         if ends.any():
             found[channel] = responses[(ends / channel_scale(ends)).sum(1).argmax()]
     if not found:
-        raise Skip("No input both varies and has an effect on the outputs.")
+        raise NotApplicable("No input both varies and has an effect on the outputs.")
     return found
 
 

@@ -8,6 +8,6 @@ from ._errors import UsageError
 
 def parse(expression: str) -> Callable[[str], bool]:
     try:
-        return _selection.parse(expression)
+        return _selection.parse(expression, "-k")
     except ValueError as error:
-        raise UsageError(f"-k: {error}") from None
+        raise UsageError(str(error)) from None

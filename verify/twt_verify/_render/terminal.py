@@ -15,7 +15,6 @@ from .._registry import Check
 from . import words
 from .summary import (
     ReportLike,
-    applicable,
     coupled_error,
     failures_and_warning,
     headline,
@@ -96,7 +95,7 @@ def show_in_full(out: Console, report: ReportLike) -> None:
     for line in filter(None, [report.scope, why_inconclusive(report)]):
         out.print(_text(line))
     table = _table("check", "value", "limit", "verdict", "")
-    for each in applicable(report):
+    for each in report.findings:
         remark = each.cause if each.status == "fail" else each.message
         cells = each.name, words.number(each.value), words.limit(each)
         table.add_row(

@@ -51,7 +51,9 @@ def order(context: CheckContext) -> Measurement:
     if math.isnan(worst.order) or not all(worst.changes):
         raise NotApplicable("A shorter step changes next to nothing.")
     # Kinks and jumps lower the order of a sound system too, so it matters only if the error does.
-    matters = estimate(context).distances(halved(context, 0)[0])[0] > context.waveform_tolerance
+    # Not the case's own solve, whose error may be the solver's or a module's.
+    of_the_step = 2**declared * estimate(context).distances(halved(context, 1)[1])[0]
+    matters = min(worst.error, of_the_step) > context.waveform_tolerance
     limit = declared - ORDER_SLACK if matters else -math.inf
     message = (
         f"As the step shrinks, {name_of(context, worst)} converges at order {worst.order:.2g}, "

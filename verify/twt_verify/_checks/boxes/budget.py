@@ -91,8 +91,8 @@ def _require_certainty(context: CheckContext, found: Estimate) -> None:
         )
     raise Skip(
         f"As the step shrinks, {where} does not settle: the last finer grid changed it by "
-        f"{percent(port.changes[-1])}. Use more steps, or tighten that module's own tolerance. "
-        f"{found.failure}".strip()
+        f"{percent(port.changes[-1])}. If that is large, use more steps. Otherwise a module's own "
+        f"solver is too inexact for this step: tighten its tolerance. {found.failure}".strip()
     )
 
 
