@@ -116,7 +116,6 @@ def _integrate(
 
         # Not through `dt0` and `t1`: diffrax checks those by a callback, which no cache can hold.
         longest = jnp.where(rough[n], 1 / FINE_STEPS, 1.0)
-        shortest = jnp.where(steps_left > 0, _SHORTEST, 2.0)  # so that it gives up at once
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(scaled),
             _solver(method.solver),
@@ -127,7 +126,7 @@ def _integrate(
             stepsize_controller=diffrax.PIDController(
                 method.tolerance,
                 method.tolerance,
-                dtmin=shortest,
+                dtmin=_SHORTEST,
                 dtmax=longest,
                 force_dtmin=False,
             ),
@@ -135,12 +134,19 @@ def _integrate(
             max_steps=method.most_attempts,
             throw=False,
         )
-        sound = (solution.result == diffrax.RESULTS.successful) & (steps_left > 0)
+        sound = solution.result == diffrax.RESULTS.successful
         x = jax.tree.map(lambda z, s: jnp.where(sound, z[0] * s, jnp.nan), solution.ys, sizes)
         steps_left = jnp.where(sound, steps_left - solution.stats["num_steps"], 0)
         return (x, peaks, steps_left), x
 
+    def given_up(carry: Any, n: Array) -> Any:
+        return carry, jax.tree.map(lambda x: jnp.full_like(x, jnp.nan), carry[0])
+
+    # From NaN, diffrax would spend all of its attempts on each later step.
+    def step_if_possible(carry: Any, n: Array) -> Any:
+        return jax.lax.cond(carry[2] > 0, step, given_up, carry, n)
+
     peaks = jax.tree.map(lambda x: jnp.zeros_like(x[0]), x0)
-    _, later = jax.lax.scan(step, (x0, peaks, budget), jnp.arange(len(rough)))
+    _, later = jax.lax.scan(step_if_possible, (x0, peaks, budget), jnp.arange(len(rough)))
     time_major = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), x0, later)
     return jax.tree.map(lambda xs: jnp.moveaxis(xs, 0, _TIME_AXIS), time_major)
