@@ -21,11 +21,12 @@ from .steps import is_discrete, is_sampled, own_steps
 
 _FIRST, _FACTOR = math.sqrt(5), 3  # the first grid's refinement, far from any simple fraction
 _LEAST_PRIME = 11  # so that at most one sample in 11 is shared
-_MOST_REFINEMENT = 128
+_MOST_REFINEMENT = 200
 _MOST_VALUES = 20_000_000  # outputs × samples, of any grid but the first
 _MOST_STEPS = 500_000  # likewise
 _EARLIER = 1e-7  # of the time since the start: far more than round-off, and far less than a step
 _EQUAL = 1e-9  # of an output's peak
+_MISPLACED = 2  # steps, by which a grid may put a switch off
 _JUMP = 0.3  # of an output's range, in one step
 
 
@@ -111,6 +112,20 @@ def at_the_cases_samples(context: CheckContext, other: OffGrid, expected: Wavefo
         given = solved(context).ys[key]
         is_exact = _is_function_of_time(context, key, ys, expected[key])
         found[key] = np.where(is_exact, given, expected[key].clip(low, high))
+    return found
+
+
+def undecided(context: CheckContext, other: OffGrid, seen: Waveforms) -> Waveforms:
+    """`seen`, but on the other side of each switch that this grid puts very near a sample."""
+    found, steps = {}, context.grid.steps
+    for key, ys in other.ys.items():
+        count = ys.shape[1] - 1
+        nearest = np.rint(np.arange(steps + 1) * count / steps).astype(int)
+        early, late = (ys[:, (nearest + n).clip(0, count)] for n in (-_MISPLACED, _MISPLACED))
+        is_open = is_discrete(context, key) & ~_is_function_of_time(context, key, ys, seen[key])
+        is_open &= not (context.host.members[key].step and is_sampled(context, key))
+        sides = np.where(np.abs(early - seen[key]) > np.abs(late - seen[key]), early, late)
+        found[key] = np.where(is_open, sides, seen[key])
     return found
 
 

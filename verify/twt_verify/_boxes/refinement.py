@@ -21,6 +21,7 @@ from .off_grid import (
     off_grids,
     samples_at_switches,
     shared_stride,
+    undecided,
 )
 from .sensitivity import is_chaotic
 from .solves import NEGLIGIBLE, Waveforms, refined, solved, with_less_inner_error
@@ -29,6 +30,7 @@ from .steps import switches
 _MOST_HALVINGS = 4
 _CONFIRMED = 0.1, 0.25  # of the tolerance, or of the error: how far the other grid may be off
 _FINE_ENOUGH = 6  # the least refinement of a grid that serves as the reference
+_WITNESSES = 3  # grids with other samples that a pass needs, where that many fit
 _CAUTION = 1.5  # on the error of that grid, as first order predicts it from the coarser ones
 _FALLING = 0.7  # of the change that an error would give which moves alike with each halving
 _SURE = 2  # the factor by which a failing error exceeds its doubt, before finer grids are spared
@@ -138,12 +140,13 @@ def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
         solves[other.refinement] = at_the_cases_samples(context, other, levels[-1])
         others = (*found.off_grids, other)
         if other.refinement >= _FINE_ENOUGH:
-            found = _against_the_finest(context, start, solves)
+            found = _against_the_finest(context, start, solves, other)
         found = found._replace(off_grids=others)
         if other.refinement < _FINE_ENOUGH:
             continue
         worst = found.ports[0]
-        passes = all(port.passes(tolerance) for port in found.ports)
+        # Halved grids share the case's luck, and one more grid may have the same.
+        passes = len(others) >= _WITNESSES and all(port.passes(tolerance) for port in found.ports)
         fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
         if passes or fails or context.case.quantities or _is_chaotic(context, found):
             break
@@ -151,13 +154,14 @@ def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
 
 
 def _against_the_finest(
-    context: CheckContext, start: Estimate, solves: dict[float, Waveforms]
+    context: CheckContext, start: Estimate, solves: dict[float, Waveforms], other: OffGrid
 ) -> Estimate:
     """`solves` are by refinement. A misplaced jump costs in proportion to the step, at worst."""
     *coarser, finest = sorted(solves)
     found, given = start._replace(reference=solves[finest]), solved(context).ys
     apart, steps = np.stack([found.distances(solves[n]) for n in coarser]), np.c_[coarser]
     doubts = _CAUTION * (steps * apart).max(0) / finest
+    doubts = np.maximum(doubts, found.distances(undecided(context, other, solves[finest])))
     rates = apart / np.log(finest / steps)
     falls = rates[-1] <= _FALLING * rates[:-1].max(0)
     settled = falls | (apart[-1] <= NEGLIGIBLE * context.case.tolerance)
