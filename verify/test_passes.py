@@ -116,6 +116,17 @@ def test_no_pass_of_a_drawn_system_is_wrong(seed):
     assert not is_wrongly_passed(seed)
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [4879, 4899, 5749, 3588],
+    ids=["switch near a sample", "in the last step", "two lucky grids", "jump before a sample"],
+)
+def test_a_tolerance_just_under_half_the_error(seed):
+    case = drawn.draw(seed)
+    hard = Case(case.system, case.grid, tolerance=case.error / 2.02)
+    assert not verify(hard, select="error_budget").passed
+
+
 def test_halved_grids_alone_would_pass_wrong_results(monkeypatch):
     monkeypatch.setattr(refinement, "shared_stride", lambda context: None)
     assert any(is_wrongly_passed(seed) for seed in range(200))
@@ -123,7 +134,7 @@ def test_halved_grids_alone_would_pass_wrong_results(monkeypatch):
 
 @pytest.mark.slow
 def test_500_drawn_systems():
-    tally = drawn.verdicts(range(1000, 1500))
+    tally = drawn.verdicts(range(12_000, 12_500))
     assert tally.wrong_passes == 0 and tally.missed_passes <= 0.05 * tally.far_under, tally
 
 

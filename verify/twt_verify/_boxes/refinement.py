@@ -25,6 +25,7 @@ from .off_grid import (
 )
 from .sensitivity import is_chaotic
 from .solves import NEGLIGIBLE, Waveforms, refined, solved, with_less_inner_error
+from .sources import abrupt_steps
 from .steps import switches
 
 _MOST_HALVINGS = 4
@@ -55,6 +56,8 @@ def estimate(context: CheckContext) -> Estimate:
 def _from_finer_grids(context: CheckContext) -> Estimate:
     if (stride := shared_stride(context)) is None:
         return _from_halvings(context)
+    if abrupt_steps(context):
+        return _from_off_grids(context, off_grids(context, stride))
     if not switches(context) and (found := _confirmed(context, stride)):
         return found
     if on_samples := samples_at_switches(context):
