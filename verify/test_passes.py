@@ -81,6 +81,13 @@ def test_a_result_without_an_error_passes(values, convention):
     assert report.passed and budget(report).value < 1e-9, report
 
 
+@pytest.mark.parametrize("step", [1e-4, 0.02])
+def test_mains_power_into_a_module_with_whole_steps(step):
+    system = integral_of(lambda t: 1 + np.cos(MAINS * t), integrator(step=step))
+    report = verify(Case(system, twt.Grid(1.0, 25), tolerance=0.01), select="error_budget")
+    assert not report.passed and "of module 'source' lies between" in str(report), report
+
+
 def test_an_output_that_is_only_round_off_passes():
     def run(ts, x, us, params):
         return (np.sin(us) ** 2 + np.cos(us) ** 2 - 1), None

@@ -117,6 +117,16 @@ class TestHeldRamp:
         found = self.error(system, operator, lambda s: {"times": s.ts[s["m.y"] > 1.95]})
         assert found.status == "fail" and "has 0 values, and should have 1" in found.message
 
+    def test_a_final_state(self, system, operator):
+        found = self.error(system, operator, lambda s: {"state": s.x1["m"]})
+        assert found.status == "fail" and 0.035 < found.value < 0.051
+
     def test_what_is_no_dict(self, system, operator):
         found = self.error(system, operator, lambda s: s["m.y"][-1])
         assert found.status == "fail" and "must return a dict" in found.message
+
+
+def test_a_final_state_that_the_reference_lacks_does_not_pass():
+    system = integral_of(lambda t: t, integrator("start", step=0.1))
+    report = judged(system, COARSE, quantities=lambda s: {"state": s.x1["m"]})
+    assert report.verdict == "inconclusive" and "no final states" in str(report)

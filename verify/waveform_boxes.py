@@ -5,13 +5,13 @@ import numpy as np
 import twt
 
 
-def integrator(convention="linear", gain=1.0):
+def integrator(convention="linear", gain=1.0, **options):
     def run(ts, x, us, params):
         u = us[:-1, 0] if convention == "start" else (us[:-1, 0] + us[1:, 0]) / 2
         xs = x + gain * np.append(0, np.cumsum(np.diff(ts) * u))
         return xs[:, None], xs[-1]
 
-    return twt.BlackBox(run, convention, inputs=["u"], outputs=["y"])
+    return twt.BlackBox(run, convention, inputs=["u"], outputs=["y"], **options)
 
 
 def source(values, **options):

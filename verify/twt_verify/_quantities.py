@@ -36,11 +36,20 @@ def why_chaos_is_open(time: float, solution: twt.Solution) -> str:
 def quantities_of(
     context: CheckContext, solution: twt.Solution, ys: Any = None, x1: Any = None
 ) -> _Quantities:
-    """Those of `solution`, with the outputs `ys` and the final states `x1` in place of its own."""
+    """Those of `solution`, or of a reference with the outputs `ys` and the final states `x1`."""
     assert context.case.quantities is not None
-    changes = {"ys": ys, "x1": x1}
-    changes = {name: context.modules.as_given(v) for name, v in changes.items() if v is not None}
-    found = context.case.quantities(dataclasses.replace(solution, **changes))
+    if ys is not None:
+        x1 = None if x1 is None else context.modules.as_given(x1)
+        solution = dataclasses.replace(solution, ys=context.modules.as_given(ys), x1=x1)
+    try:
+        found = context.case.quantities(solution)
+    except (TypeError, AttributeError) as error:
+        if ys is None or x1 is not None:
+            raise
+        raise Skip(
+            f"This reference has no final states, and `quantities` fails without them ({error}). "
+            "Compute them from outputs."
+        ) from None
     try:
         if isinstance(found, Mapping) and found and not any(map(np.iscomplexobj, found.values())):
             return {str(name): np.asarray(value, float) for name, value in found.items()}

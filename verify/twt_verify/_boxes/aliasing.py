@@ -7,10 +7,13 @@ from twt.internal import fitting_grid, subdivided, whole_steps
 
 from .._context import CheckContext, cached
 from .._norms import percent, ratio
+from .exchanges import can_refine
+from .off_grid import shared_stride
 from .runs import copied, run_module
 from .solves import typical_inputs
 from .steps import is_sampled, own_steps
 
+_PARTS = 11  # of a step: a prime, so that no round frequency is aliased
 _MOST_TICKS = 200_000  # of a fast module that are looked at
 
 
@@ -28,19 +31,32 @@ def aliasing(context: CheckContext) -> str:
                     f"own steps of {step:.6g}, and {percent(shares.max())} of that input's "
                     "variation lies between them. Give it a shorter step."
                 )
-        feeds = [bool(host.coupling.readers(key, n)) for n in range(len(member.outputs))]
-        if 1 < (ticks := whole_steps(grid.dt, step)) <= _MOST_TICKS and any(feeds):
-            typical = typical_inputs(context)[key][0, : _MOST_TICKS // ticks + 1]
-            us, x0 = subdivided(typical, ticks, False), copied(context, key, member.x0[0])
-            ys, _ = run_module(context, key, 0, grid.t0 + step * np.arange(len(us)), x0, us)
-            if (shares := _unseen(ys, ticks) * feeds).max() > context.case.tolerance:
-                finest = twt.Grid(grid.t1, ticks * grid.steps, grid.t0)
-                return (
-                    f"{percent(shares.max())} of the variation of the output "
-                    f"{member.outputs[shares.argmax()]!r} of module {name} lies between the "
-                    f"samples, unseen by the others. Use up to {fitting_grid(finest, step)}."
-                )
+        if lost := _between_samples(context, key, whole_steps(grid.dt, step)):
+            finest = twt.Grid(grid.t1, whole_steps(grid.dt, step) * grid.steps, grid.t0)
+            return f"{lost} Use up to {fitting_grid(finest, step)}."
+    if shared_stride(context) is None or not can_refine(context, 4):  # so no other grid shows it
+        for key, member in host.members.items():
+            is_free = member.is_opaque and key not in own_steps(context)
+            if is_free and (lost := _between_samples(context, key, _PARTS)):
+                return f"{lost} Use more steps."
     return ""
+
+
+def _between_samples(context: CheckContext, key: str, ticks: int) -> str:
+    """Says so, if much of an output that others read shows only with `ticks` times the samples."""
+    grid, member = context.grid, context.host.members[key]
+    feeds = [bool(context.host.coupling.readers(key, n)) for n in range(len(member.outputs))]
+    if not (1 < ticks <= _MOST_TICKS and any(feeds)):
+        return ""
+    typical = typical_inputs(context)[key][0, : _MOST_TICKS // ticks + 1]
+    us, x0 = subdivided(typical, ticks, False), copied(context, key, member.x0[0])
+    ts = np.minimum(grid.t0 + grid.dt / ticks * np.arange(len(us)), grid.t1)
+    shares = _unseen(run_module(context, key, 0, ts, x0, us)[0], ticks) * feeds
+    return (
+        f"{percent(shares.max())} of the variation of the output "
+        f"{member.outputs[shares.argmax()]!r} of module {member.name(0)} lies between the "
+        "samples, unseen by the others."
+    ) * bool(shares.max() > context.case.tolerance)
 
 
 def _unseen(values: np.ndarray, every: int) -> np.ndarray:

@@ -55,7 +55,6 @@ class Estimate(NamedTuple):
     off_grids: tuple[Any, ...] = ()  # that were compared
     is_resolved: bool = True  # whether halving the step gave the reference
     is_chaotic: bool = False  # so that no grid gives one for the whole horizon
-    x1: Any = None  # by type, the final states of the finest solve
 
     def distances(self, ys: Waveforms, other: Waveforms | None = None) -> np.ndarray:
         """From the reference, or from `other`, for each of `ports`."""

@@ -23,7 +23,7 @@ _FIRST, _FACTOR = math.sqrt(5), 3  # the first grid's refinement, far from any s
 _LEAST_PRIME = 11  # so that at most one sample in 11 is shared
 _MOST_REFINEMENT = 200
 _MOST_VALUES = 20_000_000  # outputs × samples, of any grid but the first
-_MOST_STEPS = 500_000  # likewise
+_MOST_STEPS = 500_000  # of any but the first two
 _EARLIER = 1e-7  # of the time since the start: far more than round-off, and far less than a step
 _EQUAL = 1e-9  # of an output's peak
 _MISPLACED = 2  # steps, by which a grid may put a switch off
@@ -50,7 +50,8 @@ def shared_stride(context: CheckContext) -> int | None:
 def off_grids(context: CheckContext, stride: int) -> list[twt.Grid]:
     """Ever finer grids, each with a prime number of steps in `stride` of the case's."""
     grid, outputs = context.grid, sum(y[:, 0].size for y in solved(context).ys.values())
-    most = min(_MOST_REFINEMENT * grid.steps, _MOST_STEPS, _MOST_VALUES // outputs)
+    most = np.clip(_MOST_STEPS / grid.steps, _FACTOR**2, _MOST_REFINEMENT) * grid.steps
+    most = min(most, _MOST_VALUES // outputs)
     least = max(_FIRST * stride, _LEAST_PRIME)
     counts = (next_prime(least * _FACTOR**n) * (grid.steps // stride) for n in itertools.count())
     chosen = [next(counts), *itertools.takewhile(lambda steps: steps <= most, counts)]

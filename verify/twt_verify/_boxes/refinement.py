@@ -5,6 +5,7 @@ something switches, ever finer grids of that kind give the reference.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,16 @@ def estimate(context: CheckContext) -> Estimate:
     if not (can_refine(context, 2) and can_refine(context, 4)):
         return extrapolate(context, coarser_levels(context), is_from_coarser=True)
     found = _from_finer_grids(context)
-    finest = (
-        found.off_grids[-1] if not found.is_resolved and found.off_grids else refined(context, 4)
-    )
-    x1 = None if finest.failure else context.modules.by_type(finest.solution.x1)
-    return found._replace(x1=x1, is_chaotic=_is_chaotic(context, found))
+    return found._replace(is_chaotic=_is_chaotic(context, found))
+
+
+def final_states(context: CheckContext) -> list[Any]:
+    """By type, those of the finest solve and of the one before. Coarser exchanges give none."""
+    if (found := estimate(context)).is_from_coarser:
+        return [None, None]
+    solves = [refined(context, 2), refined(context, 4)]
+    solves += [each for each in found.off_grids if each.refinement > 4]
+    return [context.modules.by_type(each.solution.x1) for each in solves[:-3:-1]]
 
 
 def _from_finer_grids(context: CheckContext) -> Estimate:
@@ -149,10 +155,17 @@ def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
             continue
         worst = found.ports[0]
         # Halved grids share the case's luck, and one more grid may have the same.
-        passes = len(others) >= _WITNESSES and all(port.passes(tolerance) for port in found.ports)
-        fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
-        if passes or fails or context.case.quantities or _is_chaotic(context, found):
+        is_witnessed = len(others) >= _WITNESSES
+        if context.case.quantities:
+            is_decided = is_witnessed
+        else:
+            passes = is_witnessed and all(port.passes(tolerance) for port in found.ports)
+            fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
+            is_decided = passes or fails or _is_chaotic(context, found)
+        if is_decided:
             break
+    if found.off_grids[-1].refinement < _FINE_ENOUGH:
+        return found._replace(failure="No finer grid fits in memory, so check a shorter horizon.")
     return found
 
 

@@ -8,7 +8,7 @@ from twt.internal import with_drives
 from ..._boxes.aliasing import aliasing
 from ..._boxes.exchanges import longest_step
 from ..._boxes.extrapolation import Estimate
-from ..._boxes.refinement import estimate
+from ..._boxes.refinement import estimate, final_states
 from ..._boxes.solves import inner_tolerances, solve_variant, solved, with_less_inner_error
 from ..._boxes.steps import is_sampled, own_steps
 from ..._case import WithTestSignals
@@ -126,17 +126,17 @@ def _remark(context: CheckContext) -> str:
 
 
 def _of_quantities(context: CheckContext, found: Estimate) -> Measurement:
-    solution = solved(context).solution
+    solution, (x1, coarser_x1) = solved(context).solution, final_states(context)
     errors = quantity_errors(
         quantities_of(context, solution),
-        quantities_of(context, solution, found.reference, found.x1),
-        [quantities_of(context, solution, ys, found.x1) for ys in found.rivals[-2:]],
+        quantities_of(context, solution, found.reference, x1),
+        [quantities_of(context, solution, ys, coarser_x1) for ys in found.rivals[-2:]],
     )
     judged = judge_quantities(errors, context.case.tolerance, _remark(context))
     if judged.passed and (lost := aliasing(context)):
         raise Skip(lost)
     if judged.passed and found.is_from_coarser and not all(p.settled for p in found.ports):
         raise Skip("Coarser exchanges do not settle, so they give no reference for the quantities.")
-    if judged.passed and not found.is_resolved and not found.off_grids[1:] and found.failure:
+    if judged.passed and not found.is_resolved and found.failure:
         raise Skip(found.failure)
     return judged
