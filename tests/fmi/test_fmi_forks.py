@@ -47,12 +47,14 @@ def _rooms():
     ids=["strong coupling", "weak coupling"],
 )
 def test_the_steps_are_in_proportion_to_the_horizon(recorded, monkeypatch, make, end, steps):
-    monkeypatch.setattr("twt.fmi._trail._FORK_SECONDS", float("inf"))  # or the load decides
-    counts = []
-    for factor in (1, 10):
-        twt.solve(make(), twt.Grid(factor * end, factor * steps))
-        counts.append(len(recorded()))
-    assert counts[1] <= 13 * counts[0]
+    # The clock decides between a fork and a replay, so each extreme is tried.
+    for fork_seconds in (0, float("inf")):
+        monkeypatch.setattr("twt.fmi._trail._FORK_SECONDS", fork_seconds)
+        counts = []
+        for factor in (1, 10):
+            twt.solve(make(), twt.Grid(factor * end, factor * steps))
+            counts.append(len(recorded()))
+        assert counts[1] <= 13 * counts[0], fork_seconds
 
 
 OBSTACLES = {

@@ -5,9 +5,9 @@ import bisect
 from .problem import HostProblem
 
 _FIRST_WAIT = 2  # windows that must converge before a longer one is tried; doubled if that fails
-# A fork costs as much as hundreds of steps, which favours long windows. Those take more sweeps, so
-# they grow only within these counts, and the steps stay in proportion to the horizon.
-_FEW_SWEEPS, _MANY_SWEEPS = 3, 5
+# A fork costs as much as hundreds of steps, which favours long windows. They grow only while they
+# take no more sweeps than the usual one did, so that the steps stay in proportion to the horizon.
+_FEW_SWEEPS = 3
 
 
 class Schedule:
@@ -18,6 +18,7 @@ class Schedule:
         self._usual = self._longest = self._length = max(1, problem.window // self._stride)
         self._is_fixed, self._adapts = problem.window_is_fixed, problem.window_adapts
         self._wait, self._converged, self._on_trial = _FIRST_WAIT, 0, False
+        self._usual_sweeps = 0
 
     def window(self, start: int) -> tuple[slice, bool]:
         """The samples of the window from `start`, and whether it ends at a jump of a signal."""
@@ -42,9 +43,11 @@ class Schedule:
         if at_switch:  # the next may well be as near, as for a sampled controller
             return
         if self._adapts and self._length == self._longest:
-            if sweeps <= _FEW_SWEEPS and self._longest < self._steps:
+            if self._longest == self._usual:
+                self._usual_sweeps = sweeps
+            if sweeps <= min(_FEW_SWEEPS, self._usual_sweeps) and self._longest < self._steps:
                 self._longest *= 2
-            elif sweeps >= _MANY_SWEEPS and self._longest > self._usual:
+            elif sweeps > self._usual_sweeps and self._longest > self._usual:
                 self._longest = self._length = self._longest // 2
                 self._wait, self._converged = 2 * self._wait, 0
         self._converged += 1
