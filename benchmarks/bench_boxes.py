@@ -7,7 +7,7 @@ import numpy as np
 
 import twt
 
-from .drawn import Tally, verdicts
+from .drawn import verdicts
 from .measures import relative_error
 from .plant import monolithic, plant
 from .switching import sampled_loop, thermostat, thermostat_exactly
@@ -108,14 +108,5 @@ class Verdicts:
             raise NotImplementedError("This commit has no discrete outputs.")
 
     @measured_in(COUNT)
-    def track_wrong_verdicts(self, _: str) -> int:
-        return _verdicts().wrong_passes + _verdicts().missed_passes
-
-    @measured_in(COUNT)
     def track_runs(self, _: str) -> int:
-        return _verdicts().runs
-
-
-@functools.cache
-def _verdicts() -> Tally:
-    return verdicts(range(25))
+        return verdicts(range(25)).runs
