@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from oracles import error
 
 import twt
+from refutation import assert_refuted
 from twt._blackbox.record import Record
 from twt._trees import replaced
 from twt_verify import strategies
@@ -173,6 +174,4 @@ FAULTS = {
 @pytest.mark.parametrize("marches_agree", [on_networks, on_control_loops])
 def test_a_fault_in_the_python_march_is_caught(marches_agree, fault, monkeypatch):
     monkeypatch.setattr(f"twt._blackbox.{FAULTS[fault]}", fault)
-    without_shrinking = settings(phases=[Phase.generate], report_multiple_bugs=False)
-    with pytest.raises(AssertionError):
-        without_shrinking(given(st.data())(lambda data: marches_agree(data.draw)))()
+    assert_refuted(lambda data: marches_agree(data.draw), st.data(), message=None)

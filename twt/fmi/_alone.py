@@ -22,14 +22,14 @@ def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
     """The FMU over its default experiment, with a sine or a square wave on each input."""
     fmu = FMU(path, timeout=_TIMEOUT_SECONDS)
     name, grid = fmu.path.stem.replace(".", "_"), _grid(*fmu._default_experiment())
-    swings, wires = fmu._swings(None), {}
+    swings, discrete, wires = fmu._swings(None), fmu._discrete_inputs(), {}
     for n, port in enumerate(fmu.inputs):
         middle, swing = swings[port]
         periods = _PERIODS[0] + _PERIODS[1] * (n % 8)
         frequency = 2 * math.pi * periods / (grid.t1 - grid.t0)
         wires[f"{name}.{port}"] = (
             _square(middle, swing, periods, grid)
-            if port in fmu._discrete_inputs()
+            if port in discrete
             else functools.partial(_sine, middle, swing, frequency, grid.t0)
         )
     return connect({name: fmu}, wires), grid

@@ -81,7 +81,7 @@ def _evidence(name: str, values: np.ndarray | None, reference: np.ndarray | None
 
 
 def quantity_errors(
-    given: _Quantities, reference: _Quantities, rivals: Sequence[_Quantities] = ()
+    given: _Quantities, reference: _Quantities, rivals: Sequence[_Quantities]
 ) -> list[QuantityError]:
     """The worst first."""
     for name, values in reference.items():

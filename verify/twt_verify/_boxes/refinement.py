@@ -139,7 +139,7 @@ def _checked(context: CheckContext, found: Estimate, other: OffGrid) -> Estimate
 
 
 def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
-    levels, tolerance = halved(context, 2), context.case.tolerance
+    levels = halved(context, 2)
     start = extrapolate(context, levels)._replace(is_resolved=False)
     solves: dict[float, Waveforms] = dict(zip((1, 2, 4), levels, strict=True))
     found = start._replace(ports=[port._replace(settled=False) for port in start.ports])
@@ -148,25 +148,26 @@ def _from_off_grids(context: CheckContext, grids: list[twt.Grid]) -> Estimate:
             return found._replace(failure=other.failure)
         solves[other.refinement] = at_the_cases_samples(context, other, levels[-1])
         others = (*found.off_grids, other)
-        if other.refinement >= _FINE_ENOUGH:
-            found = _against_the_finest(context, start, solves, other)
-        found = found._replace(off_grids=others)
         if other.refinement < _FINE_ENOUGH:
+            found = found._replace(off_grids=others)
             continue
-        worst = found.ports[0]
-        # Halved grids share the case's luck, and one more grid may have the same.
-        is_witnessed = len(others) >= _WITNESSES
-        if context.case.quantities:
-            is_decided = is_witnessed
-        else:
-            passes = is_witnessed and all(port.passes(tolerance) for port in found.ports)
-            fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
-            is_decided = passes or fails or _is_chaotic(context, found)
-        if is_decided:
+        found = _against_the_finest(context, start, solves, other)._replace(off_grids=others)
+        if _needs_no_finer_grid(context, found):
             break
     if found.off_grids[-1].refinement < _FINE_ENOUGH:
         return found._replace(failure="No finer grid fits in memory, so check a shorter horizon.")
     return found
+
+
+def _needs_no_finer_grid(context: CheckContext, found: Estimate) -> bool:
+    # Halved grids share the case's luck, and one more grid may have the same.
+    is_witnessed = len(found.off_grids) >= _WITNESSES
+    if context.case.quantities:
+        return is_witnessed
+    worst, tolerance = found.ports[0], context.case.tolerance
+    passes = is_witnessed and all(port.passes(tolerance) for port in found.ports)
+    fails = worst.error - worst.doubt > tolerance and _SURE * worst.doubt <= worst.error
+    return passes or fails or _is_chaotic(context, found)
 
 
 def _against_the_finest(

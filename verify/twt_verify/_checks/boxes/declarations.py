@@ -7,7 +7,7 @@ from twt.internal import Boxes, Member, fits, fitting_grid, subdivided
 from ..._boxes.exchanges import coarser_levels
 from ..._boxes.probe import Probe
 from ..._boxes.solves import solved
-from ..._boxes.steps import hidden_step
+from ..._boxes.steps import hidden_step, is_discrete
 from ..._context import CheckContext
 from ..._finding import Measurement, NotApplicable, Skip
 from ..._norms import channel_norm, percent, ratio, variation
@@ -74,7 +74,7 @@ def discrete_outputs(probe: Probe) -> Measurement:
         raise NotApplicable("It applies to black boxes in Python.")
     changes = (np.diff(probe.run(probe.us), axis=0) != 0).sum(0)
     found = (changes > 0) & (changes < _MOSTLY_STILL * probe.steps)
-    found &= ~np.isin(member.outputs, member.discrete)
+    found &= ~is_discrete(probe.context, probe.key)
     if found.any() and probe.takes(1 / _FINER):
         finer = probe.run(subdivided(probe.us, _FINER, False), 1 / _FINER)
         found &= (np.diff(finer, axis=0) != 0).sum(0) <= _STILL_ABRUPT * changes
