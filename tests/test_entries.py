@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from twt._operators.entries import bypassing_vectors
+from twt._core.operators.entries import bypassing_vectors
 
 BY_ENTRY = {
     "stack": lambda x: jnp.stack([x[1], x[0] * x[-1], x[2]]),

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from twt._guess import extrapolate
+from twt._core.guess import extrapolate
 
 
 @pytest.mark.parametrize("modules", [3, 300])

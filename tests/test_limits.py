@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import twt
-from twt import _limits
+from twt._base import limits as _limits
 from twt.fmi import FMU
 
 ROOT = Path(__file__).parents[1]

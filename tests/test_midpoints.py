@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from twt._operators.conventions import cubic_midpoints
+from twt._core.operators.conventions import cubic_midpoints
 
 
 @pytest.mark.parametrize("points", [2, 3, 4, 11, 18])

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from twt._solvers.norms import defect_and_size
+from twt._core.solvers.norms import defect_and_size
 
 
 @pytest.mark.parametrize("measure", [defect_and_size, jax.jit(defect_and_size)], ids=["np", "jax"])

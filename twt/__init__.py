@@ -2,33 +2,33 @@
 
 from . import fmi, learn, systems
 from . import internal as internal
-from ._adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
-from ._basis import Chebyshev, Samples
-from ._blackbox.box import BlackBox
-from ._blackbox.errors import StepRejected
-from ._coupling import Diffusive, Linear
-from ._dynamics import Dynamics
-from ._failure import SolveError
-from ._grid import Grid
-from ._integrate import integrate
-from ._operators.base import AbstractOperator
-from ._operators.callback import Callback
-from ._operators.diffrax import Diffrax
-from ._operators.rk4 import RK4
-from ._parameters import Shared
-from ._solution import RESULTS, Solution
-from ._solve import solve
-from ._solvers.anderson import Anderson
-from ._solvers.gmres import GMRES
-from ._solvers.newton import Newton
-from ._solvers.picard import Picard
-from ._spectrum.boundary import Boundary, predict_boundary
-from ._spectrum.measure import spectrum
-from ._spectrum.sweep_jacobian import Spectrum
-from ._system import System
-from ._wiring.connect import connect
-from ._wiring.signal import Signal
-from ._wiring.wire import Wire
+from ._core.adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
+from ._core.basis import Chebyshev, Samples
+from ._core.contraction.boundary import Boundary, predict_boundary
+from ._core.contraction.spectrum import spectrum
+from ._core.contraction.sweep_jacobian import Spectrum
+from ._core.failure import SolveError
+from ._core.integrate import integrate
+from ._core.march import solve
+from ._core.operators.base import AbstractOperator
+from ._core.operators.diffrax import Diffrax
+from ._core.operators.rk4 import RK4
+from ._core.solvers.anderson import Anderson
+from ._core.solvers.gmres import GMRES
+from ._core.solvers.newton import Newton
+from ._core.solvers.picard import Picard
+from ._model.box import BlackBox
+from ._model.coupling import Diffusive, Linear
+from ._model.dynamics import Dynamics
+from ._model.errors import StepRejected
+from ._model.grid import Grid
+from ._model.parameters import Shared
+from ._model.solution import RESULTS, Solution
+from ._model.system import System
+from ._model.wiring.connect import connect
+from ._model.wiring.signal import Signal
+from ._model.wiring.wire import Wire
+from ._solve.callback import Callback
 
 __version__ = "0.2.0"
 

@@ -3,26 +3,26 @@
 These names are outside the compatibility promise: any release may change them.
 """
 
-from ._arguments import check_count
-from ._arrays import cast
-from ._atomic import write_atomically
-from ._blackbox.correction import Correction
-from ._blackbox.march import March
-from ._blackbox.members import Boxes, Member
-from ._blackbox.problem import HostProblem
-from ._blackbox.ticks import fits, fitting_grid, subdivided, whole_steps
-from ._group import ModuleGroup
-from ._modules import Modules
-from ._operators.conventions import CONVENTION_ORDERS
-from ._printable import printable
-from ._problem import Problem
-from ._solvers.base import AbstractSolver, Proposal
-from ._solvers.linear import NoDerivativeError
-from ._spectrum.sweep_jacobian import SweepJacobian
-from ._stand_ins import stand_in_operators
-from ._sweep import Sweep
-from ._tracing.digest import Digest
-from ._wiring.coupling import Wiring, with_drives
+from ._base.arguments import check_count
+from ._base.arrays import cast
+from ._base.atomic import write_atomically
+from ._base.digest import Digest
+from ._base.printable import printable
+from ._core.contraction.sweep_jacobian import SweepJacobian
+from ._core.operators.conventions import CONVENTION_ORDERS
+from ._core.problem import Problem
+from ._core.solvers.base import AbstractSolver, Proposal
+from ._core.solvers.linear import NoDerivativeError
+from ._core.sweep import Sweep
+from ._cosim.march import March
+from ._cosim.problem import HostProblem
+from ._cosim.running.members import Boxes, Member
+from ._model.group import ModuleGroup
+from ._model.modules import Modules
+from ._model.ticks import fits, fitting_grid, subdivided, whole_steps
+from ._model.wiring.coupling import Wiring, with_drives
+from ._solve.correction import Correction
+from ._solve.stand_ins import stand_in_operators
 from .fmi._alone import fmu_alone
 from .fmi._fmu import with_tolerance
 from .learn._data.coverage import excursions, spans_of_runs

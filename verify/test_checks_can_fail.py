@@ -13,8 +13,8 @@ import twt
 import twt_verify
 from faults import CUBIC, FAULTS, operator
 from faults.soundness import on_host
-from twt._solvers import loop
-from twt._trees import add, subtract
+from twt._base.trees import add, subtract
+from twt._core.solvers import loop
 from twt_verify._checks import soundness
 from twt_verify._context import CheckContext
 from twt_verify._registry import run

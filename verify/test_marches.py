@@ -13,8 +13,8 @@ from oracles import error
 
 import twt
 from refutation import assert_refuted
-from twt._blackbox.record import Record
-from twt._trees import replaced
+from twt._base.trees import replaced
+from twt._cosim.record import Record
 from twt_verify import strategies
 
 MODULES, GRID = 3, twt.Grid(1.0, 24)
@@ -173,5 +173,5 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("marches_agree", [on_networks, on_control_loops])
 def test_a_fault_in_the_python_march_is_caught(marches_agree, fault, monkeypatch):
-    monkeypatch.setattr(f"twt._blackbox.{FAULTS[fault]}", fault)
+    monkeypatch.setattr(f"twt._cosim.{FAULTS[fault]}", fault)
     assert_refuted(lambda data: marches_agree(data.draw), st.data(), message=None)

@@ -14,7 +14,7 @@ import pytest
 import simulators
 
 import twt
-from twt._blackbox.jobs import Job, Runner
+from twt._cosim.running.jobs import Job, Runner
 
 GRID, LOCK = twt.Grid(1.0, 20), type(threading.Lock())
 

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from .._limits import MOST_LINE_BYTES
+from .._base.limits import MOST_LINE_BYTES
 from .column import TableError
 from .names import fold
 

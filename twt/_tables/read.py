@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._printable import printable
+from .._base.printable import printable
 from .column import Column, TableError
 from .dates import is_date
 from .decoding import read_bytes, read_lines

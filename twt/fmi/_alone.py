@@ -6,10 +6,10 @@ import os
 
 import numpy as np
 
-from .._grid import Grid
-from .._system import System
-from .._wiring.connect import connect
-from .._wiring.signal import Signal
+from .._model.grid import Grid
+from .._model.system import System
+from .._model.wiring.connect import connect
+from .._model.wiring.signal import Signal
 from ._fmu import FMU
 
 _TIMEOUT_SECONDS = 60.0  # of a run. It also gives the FMU a process, which contains a crash

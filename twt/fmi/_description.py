@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from .._ports import Unit
-from .._printable import printable
+from .._base.printable import printable
+from .._model.ports import Unit
 from ._archive import entries, extract, find_library, import_fmpy, python_modules
 from ._native import Binary
 from ._size import TooLargeError, read_description

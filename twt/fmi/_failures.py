@@ -1,7 +1,7 @@
 """The error that a user gets for each kind of failure, with its remedy."""
 
-from .._blackbox.errors import StepRejected, Unreliable
-from .._printable import printable
+from .._base.printable import printable
+from .._model.errors import StepRejected, Unreliable
 from ._description import Description
 from ._experiment import Experiment
 from ._native import Failure

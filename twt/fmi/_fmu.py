@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .._blackbox.box import BlackBox, Restart
-from .._blackbox.errors import Unreliable
-from .._blackbox.ticks import check_positive
-from .._grid import Grid
-from .._ports import Unit
+from .._model.box import BlackBox, Restart
+from .._model.errors import Unreliable
+from .._model.grid import Grid
+from .._model.ports import Unit
+from .._model.ticks import check_positive
 from ._description import describe
 from ._experiment import Experiment, Prepared
 from ._pool import Pool

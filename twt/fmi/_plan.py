@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._blackbox.ticks import whole_steps
+from .._model.ticks import whole_steps
 from ._experiment import Pace
 from ._native import TIME_RTOL, Piece, Values
 from ._variables import Group, Settings

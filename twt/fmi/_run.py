@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._blackbox.ticks import whole_steps
+from .._model.ticks import whole_steps
 from ._description import Description
 from ._experiment import Experiment, Pace, Prepared
 from ._failures import explain, unreliable_rollback

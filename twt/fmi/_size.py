@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NoReturn
 from xml.parsers import expat
 
-from .. import _limits
+from .._base import limits
 
 _FEWER_VARIABLES = "Export it without its internal variables."
 
@@ -19,15 +19,15 @@ def read_description(
     archive: zipfile.ZipFile, files: Collection[zipfile.ZipInfo], entry: zipfile.ZipInfo
 ) -> bytes:
     """The XML in `entry`, if it and the archive are within the limits."""
-    if (size := sum(each.file_size for each in files)) > _limits.MOST_UNPACKED_BYTES:
+    if (size := sum(each.file_size for each in files)) > limits.MOST_UNPACKED_BYTES:
         raise TooLargeError(
-            f"unpacks to {size:,} bytes, and the limit is {_limits.MOST_UNPACKED_BYTES:,}. Keep "
+            f"unpacks to {size:,} bytes, and the limit is {limits.MOST_UNPACKED_BYTES:,}. Keep "
             "large data outside the FMU, and give its path in a parameter."
         )
-    if entry.file_size > _limits.MOST_DESCRIPTION_BYTES:
+    if entry.file_size > limits.MOST_DESCRIPTION_BYTES:
         raise TooLargeError(
             f"has a description of {entry.file_size:,} bytes, and the limit is "
-            f"{_limits.MOST_DESCRIPTION_BYTES:,}. {_FEWER_VARIABLES}"
+            f"{limits.MOST_DESCRIPTION_BYTES:,}. {_FEWER_VARIABLES}"
         )
     with archive.open(entry) as stream:
         text = stream.read(entry.file_size)  # `read()` inflates past the size that is declared
@@ -58,9 +58,9 @@ class _Census:
 
     def add(self, tag: str, attributes: dict[str, str]) -> None:
         self._elements += 1
-        if self._elements > _limits.MOST_XML_ELEMENTS:
+        if self._elements > limits.MOST_XML_ELEMENTS:
             raise TooLargeError(
-                f"has a description with more than {_limits.MOST_XML_ELEMENTS:,} XML elements, "
+                f"has a description with more than {limits.MOST_XML_ELEMENTS:,} XML elements, "
                 f"which is the limit. {_FEWER_VARIABLES}"
             )
         if tag in ("Dimension", "Alias"):
@@ -85,16 +85,16 @@ class _Census:
                     length = self._lengths.get(int(dimension["valueReference"]), 1)
                 if length < 0:
                     raise ValueError(f"{variable.get('name')!r} has a length of {length}")
-                size = min(size * max(length, 1), _limits.MOST_FMU_VALUES + 1)
+                size = min(size * max(length, 1), limits.MOST_FMU_VALUES + 1)
             self._count(variable, size * (1 + children.count(None)) - 1, size - 1)
 
     def _count(self, variable: dict[str, str], values: int, elements: int) -> None:
         self._values += values
         self._ports += elements * (variable.get("causality") in ("input", "output"))
-        if self._ports > _limits.MOST_PORTS:
-            _refuse(_limits.MOST_PORTS, "ports", variable)
-        if self._values > _limits.MOST_FMU_VALUES:
-            _refuse(_limits.MOST_FMU_VALUES, "values", variable)
+        if self._ports > limits.MOST_PORTS:
+            _refuse(limits.MOST_PORTS, "ports", variable)
+        if self._values > limits.MOST_FMU_VALUES:
+            _refuse(limits.MOST_FMU_VALUES, "values", variable)
 
 
 def _refuse(limit: int, what: str, variable: dict[str, str]) -> NoReturn:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._blackbox.errors import NotPicklable
+from .._model.errors import NotPicklable
 from ._native import Failure, Origin
 from ._pool import Saved
 from ._trail import Trail

@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
-from .._blackbox.ticks import fits, misfit, whole_steps
-from .._grid import Grid
+from .._model.grid import Grid
+from .._model.ticks import fits, misfit, whole_steps
 from ._experiment import Pace
 from ._native import TIME_RTOL, Failure, Origin, Outcome
 from ._plan import spacing

@@ -11,7 +11,7 @@ import weakref
 import zlib
 from typing import Any
 
-from .._blackbox.errors import Unreliable
+from .._model.errors import Unreliable
 from ._native import Failure, Origin, Outcome
 from ._plan import Plan
 from ._pool import Lease, Pool

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._limits import MOST_PORTS
-from .._ports import port_names, suggestion
+from .._base.limits import MOST_PORTS
+from .._model.ports import port_names, suggestion
 from ._description import Description, Variable
 from ._native import Values
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import cast, is_traced
-from .._dynamics import Dynamics
-from .._grid import Grid
-from .._operators.base import AbstractOperator
-from .._ports import suggestion
-from .._printable import printable
-from .._stacking import stack
-from .._stand_ins import AbstractStatefulOperator, StandIn
+from .._base.arrays import cast, is_traced
+from .._base.printable import printable
+from .._core.operators.base import AbstractOperator
+from .._model.dynamics import Dynamics
+from .._model.grid import Grid
+from .._model.ports import suggestion
+from .._solve.stacking import stack
+from .._solve.stand_ins import AbstractStatefulOperator, StandIn
 from ._data.coverage import Coverage
 from ._data.values import named_values
 from ._model.causal import CausalModel

@@ -4,8 +4,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from .._arguments import check_count
-from .._basis import Chebyshev, Samples
+from .._base.arguments import check_count
+from .._core.basis import Chebyshev, Samples
 
 _COUNTS = {
     "width": (2, math.inf),

@@ -5,12 +5,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._arrays import cast, refuse_complex
-from .._basis import Chebyshev, Samples
-from .._dynamics import Dynamics
-from .._grid import Grid
-from .._operators.base import AbstractOperator
-from .._trees import path_name
+from .._base.arrays import cast, refuse_complex
+from .._base.trees import path_name
+from .._core.basis import Chebyshev, Samples
+from .._core.operators.base import AbstractOperator
+from .._model.dynamics import Dynamics
+from .._model.grid import Grid
 from ._data.coverage import Coverage
 from ._data.fingerprint import Fingerprint
 from ._model.held_out import HeldOut

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._coupling import Linear
-from .._dynamics import Dynamics
-from .._system import System
+from .._model.coupling import Linear
+from .._model.dynamics import Dynamics
+from .._model.system import System
 
 _REST = -65.0
 _PULSE = (5.0, 40.0)

@@ -2,10 +2,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arguments import check_count
-from .._coupling import Linear
-from .._dynamics import Dynamics
-from .._system import System
+from .._base.arguments import check_count
+from .._model.coupling import Linear
+from .._model.dynamics import Dynamics
+from .._model.system import System
 from ._van_der_pol import position
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from importlib import resources
 from typing import NamedTuple
 
-from .._basis import Chebyshev
-from .._grid import Grid
-from .._system import System
+from .._core.basis import Chebyshev
+from .._model.grid import Grid
+from .._model.system import System
 from ..learn import Recipe, Surrogate, load
 from ._hodgkin_huxley import hodgkin_huxley
 from ._van_der_pol import van_der_pol

@@ -2,11 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arguments import check_count
-from .._arrays import as_floats
-from .._coupling import Diffusive
-from .._dynamics import Dynamics
-from .._system import System
+from .._base.arguments import check_count
+from .._base.arrays import as_floats
+from .._model.coupling import Diffusive
+from .._model.dynamics import Dynamics
+from .._model.system import System
 
 
 def _field(t: Array, x: Array, u: Array, p: dict[str, Array]) -> Array:

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ..._printable import printable
-from ..._trees import path_name
+from ..._base.printable import printable
+from ..._base.trees import path_name
 
 Spans = dict[str, tuple[float, float]]  # the least and the greatest value, by name
 

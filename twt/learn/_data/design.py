@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._blackbox.members import Boxes
-from ..._ports import suggestion
+from ..._cosim.running.members import Boxes
+from ..._model.ports import suggestion
 from .._recipe import Recipe
 from .values import Values, with_numbers
 

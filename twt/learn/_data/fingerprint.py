@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._arrays import cast
-from ..._dynamics import Dynamics
-from ..._grid import Grid
-from ..._identity import hashable
-from ..._parameters import unwrap
+from ..._base.arrays import cast
+from ..._base.identity import hashable
+from ..._model.dynamics import Dynamics
+from ..._model.grid import Grid
+from ..._model.parameters import unwrap
 
 PROBES = 64
 _ROUND_OFF = 1e-5  # of a field in float32

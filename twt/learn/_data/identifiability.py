@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._printable import printable
+from ..._base.printable import printable
 from .dataset import Dataset
 
 _DEPENDENT = 0.02  # what a scaled quantity has beyond a mix of the others: about a sensor's noise

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ..._modules import Modules
-from ..._parameters import Shared
-from ..._printable import printable
-from ..._system import System
-from ..._trees import path_name
+from ..._base.printable import printable
+from ..._base.trees import path_name
+from ..._model.modules import Modules
+from ..._model.parameters import Shared
+from ..._model.system import System
 
 _MARGIN = 0.15  # how far a default range reaches beyond the given values, relative to their size
 _STRENGTH = (0.0, 1.25)  # from zero, so that the uncoupled baseline is covered too

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import plain_floats
-from ..._parameters import columns_of_table
-from ..._ports import port_names
-from ..._printable import printable
+from ..._base.arrays import plain_floats
+from ..._base.printable import printable
+from ..._model.parameters import columns_of_table
+from ..._model.ports import port_names
 from ..._tables.read import read_table
 
 Path = str | os.PathLike[str]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._grid import Grid
-from ..._limits import check_steps
+from ..._base.limits import check_steps
+from ..._model.grid import Grid
 from .dataset import Dataset
 from .recordings import Runs
 from .values import named_values

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ..._axes import from_time_major
-from ..._dynamics import Dynamics
-from ..._grid import Grid
-from ..._group import ModuleGroup
-from ..._integrate import integrate
-from ..._modules import Modules
-from ..._operators.rk4 import RK4
-from ..._system import System
+from ..._core.axes import from_time_major
+from ..._core.integrate import integrate
+from ..._core.operators.rk4 import RK4
+from ..._model.dynamics import Dynamics
+from ..._model.grid import Grid
+from ..._model.group import ModuleGroup
+from ..._model.modules import Modules
+from ..._model.system import System
 
 _BANDWIDTH = 6  # random curves reach this multiple of the outputs' typical frequency
 _HARMONICS = (8, 512)  # the fewest that give some variety, and the most that stay cheap

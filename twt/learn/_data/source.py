@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._arrays import cast
-from ..._grid import Grid
-from ..._integrate import integrate
-from ..._modules import Modules
-from ..._system import System
+from ..._base.arrays import cast
+from ..._core.integrate import integrate
+from ..._model.grid import Grid
+from ..._model.modules import Modules
+from ..._model.system import System
 from .._recipe import Recipe
 from .examples import Examples
 from .ranges import Ranges, check_reached, resolve, substitute

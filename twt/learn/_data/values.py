@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._stacking import Mixed, is_numbers
-from ..._stand_ins import stacked_values
-from ..._system import System
+from ..._model.system import System
+from ..._solve.stacking import Mixed, is_numbers
+from ..._solve.stand_ins import stacked_values
 
 
 class Values(NamedTuple):

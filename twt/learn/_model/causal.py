@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import namespace
-from ..._precision import full_precision
+from ..._base.arrays import namespace
+from ..._base.precision import full_precision
 from .filters import FilterBank, monomials
 
 

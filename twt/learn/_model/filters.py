@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import namespace
+from ..._base.arrays import namespace
 
 POLE_COLUMNS = 2  # the logarithms of the rate and of the factor on the frequency
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._grid import Grid
+from ..._model.grid import Grid
 
 
 class Interface(NamedTuple):

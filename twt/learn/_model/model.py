@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._precision import full_precision
+from ..._base.precision import full_precision
 from .network import ResidualMLP
 
 CONVENTION = "cubic"  # of the integrator that makes the training data

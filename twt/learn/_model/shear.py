@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._arrays import nonzero
+from ..._base.arrays import nonzero
 from .._data.examples import Examples
 
 _DEGREE = 5

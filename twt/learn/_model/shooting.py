@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._grid import Grid
-from ..._precision import full_precision
+from ..._base.precision import full_precision
+from ..._model.grid import Grid
 from .._recipe import Recipe
 from .model import Layout, Model
 from .shear import Shear

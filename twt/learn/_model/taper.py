@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre
 
-from ..._basis import AbstractBasis, Chebyshev
+from ..._core.basis import AbstractBasis, Chebyshev
 
 _FADED = 0.2  # of the coefficients. More lowers ρ no further, and blurs sharp waveforms.
 

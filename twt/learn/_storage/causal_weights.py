@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments import check_count
-from ..._grid import Grid
-from ..._operators.conventions import check_convention
-from ..._ports import port_names
+from ..._base.arguments import check_count
+from ..._core.operators.conventions import check_convention
+from ..._model.grid import Grid
+from ..._model.ports import port_names
 from .._data.coverage import coverage_from_json
 from .._model.causal import CausalLayout, shapes_of
 from .._model.held_out import HeldOut

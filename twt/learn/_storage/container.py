@@ -13,8 +13,8 @@ import safetensors
 import safetensors.numpy
 from jaxtyping import PyTree
 
-from ..._atomic import write_atomically
-from ..._trees import path_name
+from ..._base.atomic import write_atomically
+from ..._base.trees import path_name
 
 # A file has the oldest format that holds it. The causal form needs the second, and a surrogate with
 # `segments` the third.

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._arguments import check_count
-from ..._grid import Grid
+from ..._base.arguments import check_count
+from ..._model.grid import Grid
 from .._data.coverage import coverage_from_json
 from .._data.fingerprint import Fingerprint
 from .._model.held_out import HeldOut

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._blackbox.jobs import Job, Runner
-from ..._blackbox.problem import HostProblem
-from ..._system import System
+from ..._cosim.problem import HostProblem
+from ..._cosim.running.jobs import Job, Runner
+from ..._model.system import System
 from .._causal_surrogate import CausalSurrogate
 from .._data.dataset import Dataset
 from .._data.design import Design

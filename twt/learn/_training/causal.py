@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._arrays import nonzero
+from ..._base.arrays import nonzero
 from .._causal_surrogate import CausalSurrogate
 from .._data.dataset import Dataset
 from .._model.causal import CausalModel

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ..._arrays import cast, nonzero
-from ..._trees import select
+from ..._base.arrays import cast, nonzero
+from ..._base.trees import select
 from .._data.dataset import Dataset
 from .._model.causal import CausalModel, CausalNetwork, Layers
 from .._model.filters import POLE_COLUMNS, FilterBank

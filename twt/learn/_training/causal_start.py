@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from ..._arrays import nonzero
+from ..._base.arrays import nonzero
 from .._data.dataset import Dataset
 from .._model.causal import CausalLayout, CausalModel, CausalNetwork, Layers, Scaling, shapes_of
 from .._model.filters import POLE_COLUMNS, FilterBank, monomials

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._blackbox.box import BlackBox
-from ..._blackbox.jobs import Runner
-from ..._blackbox.members import Boxes
-from ..._blackbox.problem import HostProblem
-from ..._dynamics import Dynamics
-from ..._grid import Grid
-from ..._modules import Modules, label
-from ..._operators.rk4 import RK4
-from ..._operators.stateless import Stateless
-from ..._printable import printable
-from ..._stand_ins import stacked_values
-from ..._system import System
-from ..._trees import replaced
+from ..._base.printable import printable
+from ..._base.trees import replaced
+from ..._core.operators.rk4 import RK4
+from ..._core.operators.stateless import Stateless
+from ..._cosim.problem import HostProblem
+from ..._cosim.running.jobs import Runner
+from ..._cosim.running.members import Boxes
+from ..._model.box import BlackBox
+from ..._model.dynamics import Dynamics
+from ..._model.grid import Grid
+from ..._model.modules import Modules, label
+from ..._model.system import System
+from ..._solve.stand_ins import stacked_values
 from .._causal_surrogate import CausalSurrogate
 from .._data.design import Design
 from .._data.values import named_values

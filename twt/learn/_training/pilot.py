@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._blackbox.march import March
-from ..._blackbox.members import Answer, Member
-from ..._blackbox.problem import HostProblem
-from ..._modules import Modules
-from ..._solvers.anderson import Anderson
-from ..._system import System
+from ..._core.solvers.anderson import Anderson
+from ..._cosim.march import March
+from ..._cosim.problem import HostProblem
+from ..._cosim.running.members import Answer, Member
+from ..._model.modules import Modules
+from ..._model.system import System
 from .._causal_surrogate import CausalSurrogate
 
 _SOLVER = Anderson(rtol=1e-5, memory=20)

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._grid import Grid
-from ..._modules import Modules
-from ..._parameters import unwrap
-from ..._system import System
+from ..._model.grid import Grid
+from ..._model.modules import Modules
+from ..._model.parameters import unwrap
+from ..._model.system import System
 from .._data.coverage import Coverage
 from .._data.examples import Examples
 from .._data.fingerprint import PROBES, EquationSamples

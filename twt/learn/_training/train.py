@@ -7,15 +7,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._arguments import check_count
-from ..._arrays import refuse_complex
-from ..._blackbox.box import BlackBox
-from ..._grid import Grid, check_resolution
-from ..._modules import SINGLE_TYPE, Modules
-from ..._sharding import without_explicit_axes
-from ..._system import System, check_problem, check_system_and_grid
-from ..._tracing.equations import check_equations
-from ..._tracing.key import with_trace_key
+from ..._base.arguments import check_count
+from ..._base.arrays import refuse_complex
+from ..._core.equations import check_equations
+from ..._core.sharding import without_explicit_axes
+from ..._core.trace_key import with_trace_key
+from ..._model.box import BlackBox
+from ..._model.grid import Grid, check_resolution
+from ..._model.modules import SINGLE_TYPE, Modules
+from ..._model.system import System, check_problem, check_system_and_grid
 from .._data.source import ExampleSource
 from .._model.held_out import HeldOut
 from .._recipe import Recipe, check_recipe

@@ -1,0 +1,1 @@
+"""Arrays, trees, arguments and files. Nothing here is about simulation."""

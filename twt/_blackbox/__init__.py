@@ -1,1 +1,0 @@
-"""Modules that cannot be opened, and the march over windows in plain Python."""

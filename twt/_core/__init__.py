@@ -1,0 +1,1 @@
+"""The method of *Time Without Timesteps*, in JAX."""

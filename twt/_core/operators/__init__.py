@@ -1,0 +1,1 @@
+"""`S`: how one module responds to its input."""

@@ -1,0 +1,1 @@
+"""Finding `X = F(X)`. Solvers propose points, and one loop judges them."""

@@ -1,0 +1,1 @@
+"""The march in Python, for modules that can only be run."""

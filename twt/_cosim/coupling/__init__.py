@@ -1,0 +1,1 @@
+"""The coupling over a whole window, on NumPy arrays."""

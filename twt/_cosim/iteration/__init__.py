@@ -1,0 +1,1 @@
+"""One window's fixed point, in NumPy."""

@@ -1,0 +1,1 @@
+"""Running modules, on this thread or through an executor."""

@@ -1,0 +1,96 @@
+"""The coupling that `connect` builds."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.host_call import call_on_host
+from ..._base.trees import replaced
+from ..grid import Grid
+from ..ports import AbstractWiring
+from ..system import System
+from .signal import Signal, aligned, check_covers, value_at
+
+
+class Wiring(AbstractWiring):
+    """Each input is `gain * source + offset`.
+
+    Ports are numbered through the modules in the order of `modules`. The sources are all outputs,
+    then the drives, and last a zero.
+    """
+
+    modules: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # name, inputs, outputs
+    sources: tuple[int, ...] = eqx.field(static=True)
+    gains: Float[Any, " inputs"]
+    offsets: Float[Any, " inputs"]
+    drives: tuple[Signal | Callable[[float], float], ...]
+    driven: tuple[str, ...] = eqx.field(static=True)  # the input that each drive feeds
+    unwired: tuple[str, ...] = eqx.field(static=True)  # inputs that keep their start values
+
+    def __call__(self, t: Any, ys: dict[str, Array]) -> dict[str, Array]:
+        outputs = jnp.concatenate([ys[name].ravel() for name, _, _ in self.modules])
+        t = jnp.asarray(t, outputs.dtype)
+        drives = [self._traced_drive(n, t) for n in range(len(self.drives))]
+        sources = jnp.concatenate([outputs, jnp.array([*drives, 0], outputs.dtype)])
+        us = self.gains * sources[np.array(self.sources, int)] + self.offsets
+        parts = jnp.split(us, np.cumsum([inputs for _, inputs, _ in self.modules])[:-1])
+        return {name: part[None] for (name, _, _), part in zip(self.modules, parts, strict=True)}
+
+    def _traced_drive(self, n: int, t: Array) -> Array:
+        if isinstance(drive := self.drives[n], Signal):
+            return value_at(drive, t)
+        sample = eqx.Partial(_sample, drive, self.driven[n])
+        result = (jax.ShapeDtypeStruct((), t.dtype),)
+        return call_on_host(
+            lambda ts: (sample(ts),), result, jax.lax.stop_gradient(t), "expand_dims"
+        )[0]
+
+    def drives_at(
+        self, ts: np.ndarray, *, from_left: bool = False
+    ) -> Float[np.ndarray, "drives t"]:
+        """The drives on the host. At a jump of a signal, `from_left` gives the earlier value."""
+        rows = [
+            value_at(drive, ts, from_left=from_left)
+            if isinstance(drive, Signal)
+            else _sample(drive, name, ts)
+            for drive, name in zip(self.drives, self.driven, strict=True)
+        ]
+        return np.reshape(rows, (len(rows), len(ts)))
+
+    def check_grid(self, grid: Grid) -> None:
+        for drive, name in zip(self.drives, self.driven, strict=True):
+            if isinstance(drive, Signal):
+                check_covers(drive, grid.t0, grid.t1, f"The signal for {name!r}")
+
+    def aligned(self, grid: Grid) -> "Wiring":
+        drives = (aligned(d, grid) if isinstance(d, Signal) else d for d in self.drives)
+        return replaced(self, drives=tuple(drives))
+
+
+def _sample(function: Callable[[float], Any], name: str, ts: np.ndarray) -> np.ndarray:
+    values = []
+    for t in ts.ravel().tolist():
+        value = function(t)
+        if getattr(value, "size", None) == 1:
+            value = value.item()
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ValueError(
+                f"The function for {name!r} must return a finite number, got {value!r:.80} at "
+                f"t = {t:g}."
+            )
+        values.append(value)
+    return np.array(values, ts.dtype).reshape(ts.shape)
+
+
+def with_drives(system: System, signals: dict[str, Signal]) -> System:
+    """A connected system with other sources, by the input that they feed."""
+    wiring: Any = system.coupling
+    drives = tuple(map(signals.get, wiring.driven, wiring.drives))
+    return replaced(system, coupling=replaced(wiring, drives=drives))

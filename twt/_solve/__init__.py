@@ -1,0 +1,1 @@
+"""`solve` chooses the march, puts surrogates in place of boxes, and guides."""

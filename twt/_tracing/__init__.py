@@ -1,1 +1,0 @@
-"""What tracing the user's functions reveals, before anything is compiled."""
