@@ -25,9 +25,10 @@ from ._solve.correction import Correction
 from ._solve.stand_ins import stand_in_operators
 from .fmi._alone import fmu_alone
 from .fmi._fmu import with_tolerance
-from .learn._data.coverage import excursions, spans_of_runs
-from .learn._data.values import numbers_of
-from .learn._training.train import measure_held_out
+from .learn._causal.data.values import numbers_of
+from .learn._coverage import excursions, spans_of_runs
+from .learn._train import measure_held_out
+from .learn._windowed.surrogate import WindowedSurrogate
 from .systems._surrogates import SHIPPED
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "Proposal",
     "Sweep",
     "SweepJacobian",
+    "WindowedSurrogate",
     "Wiring",
     "cast",
     "check_count",

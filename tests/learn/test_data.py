@@ -7,9 +7,9 @@ import pytest
 
 import twt
 from twt.learn import Recipe
-from twt.learn._data.ranges import resolve
-from twt.learn._data.runs import mixed_drives
-from twt.learn._data.source import ExampleSource
+from twt.learn._windowed.data.ranges import resolve
+from twt.learn._windowed.data.runs import mixed_drives
+from twt.learn._windowed.data.source import ExampleSource
 
 KEY = jax.random.key(0)
 SHORT = twt.Grid(1.0, 10)

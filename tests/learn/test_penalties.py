@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from twt.learn._training.penalties import mean_square_gain, spectral_radius
+from twt.learn._windowed.training.penalties import mean_square_gain, spectral_radius
 
 KEY = jax.random.key(0)
 

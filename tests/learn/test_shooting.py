@@ -12,11 +12,11 @@ import pytest
 
 import twt
 from twt.learn import Recipe, train
-from twt.learn._data.examples import Examples
-from twt.learn._model.shear import fit_shear
-from twt.learn._model.taper import taper
+from twt.learn._shooting.shear import fit_shear
+from twt.learn._shooting.taper import taper
 from twt.learn._storage import container
-from twt.learn._training import rounds
+from twt.learn._windowed.data.examples import Examples
+from twt.learn._windowed.training import rounds
 
 SEGMENTS = Recipe(window=5, basis=twt.Chebyshev(4), width=12, blocks=1, steps=400, batch=64)
 # The guess is all but untrained, so any accuracy comes from the layers.

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import twt
-from twt.learn._data.fingerprint import EquationSamples
+from twt.learn._windowed.data.fingerprint import EquationSamples
 
 ARGUMENTS = {
     "dynamics": None,

@@ -10,7 +10,7 @@ import pytest
 import twt
 from twt.internal import measure_held_out
 from twt.learn import Recipe, train
-from twt.learn._training import rounds
+from twt.learn._windowed.training import rounds
 
 
 def error(found, truth):

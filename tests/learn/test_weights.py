@@ -1,5 +1,7 @@
 import json
 import os
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -31,6 +33,18 @@ def rewrite(stored, path, keys, value):
 def test_format_1_still_solves_its_system(surrogate, system, grid):
     found, truth = twt.solve(system, grid, surrogate).ys, twt.integrate(system, grid).ys
     assert np.linalg.norm(found - truth) < 0.01 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_form_is_a_surrogate(stored, version):
+    loaded = twt.learn.load(stored.with_name(f"surrogate-format-{version}.safetensors"))
+    assert isinstance(loaded, twt.learn.Surrogate) and loaded.learned
+    assert (loaded.fingerprint is None) == (loaded.window is None) == (version == 2)
+
+
+def test_loading_does_without_optax():
+    code = "import sys, twt; twt.systems.surrogate('van-der-pol'); sys.exit('optax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_saving_and_loading_changes_nothing(surrogate, path):

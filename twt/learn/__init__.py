@@ -1,11 +1,11 @@
 """Learned operators: data, training and weights files."""
 
-from ._data.coverage import Coverage
-from ._data.recordings import Runs
+from ._causal.data.recordings import Runs
+from ._coverage import Coverage
+from ._fit import fit
 from ._load import load
 from ._recipe import Recipe
 from ._surrogate import Surrogate
-from ._training.fit import fit
-from ._training.train import train
+from ._train import train
 
 __all__ = ["Coverage", "Recipe", "Runs", "Surrogate", "fit", "load", "train"]

@@ -1,8 +1,10 @@
 import os
 
-from ._causal_surrogate import CausalSurrogate
-from ._storage import causal_weights, container, weights
-from ._surrogate import Surrogate
+from ._causal.surrogate import read_causal
+from ._shooting.skeleton import shooting_skeleton
+from ._storage import container
+from ._surrogate import KIND, Surrogate
+from ._windowed.surrogate import read_windowed, windowed_skeleton
 
 
 def load(path: str | os.PathLike[str]) -> Surrogate:
@@ -19,11 +21,12 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
         OSError: It cannot be opened.
     """
     try:
-        header, arrays = container.read(path, weights.KIND)
+        header, arrays = container.read(path, KIND)
         try:
-            if header["format"] != causal_weights.FORMAT:
-                return Surrogate(**weights.assemble(header, arrays))
-            return CausalSurrogate(**causal_weights.assemble(header, arrays))
+            if header["format"] == container.CAUSAL:
+                return read_causal(header, arrays)
+            skeleton = shooting_skeleton if "segments" in header["recipe"] else windowed_skeleton
+            return read_windowed(header, arrays, skeleton)
         except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
             raise ValueError(f"its header is malformed ({error!r:.80})") from error
     except ValueError as error:

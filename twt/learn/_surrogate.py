@@ -1,33 +1,34 @@
-import math
+import abc
 import os
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-from jaxtyping import Array, Float, PyTree
+import numpy as np
 
-from .._base.arrays import cast, refuse_complex
-from .._base.trees import path_name
-from .._core.basis import Chebyshev, Samples
 from .._core.operators.base import AbstractOperator
-from .._model.dynamics import Dynamics
 from .._model.grid import Grid
-from ._data.coverage import Coverage
-from ._data.fingerprint import Fingerprint
-from ._model.held_out import HeldOut
-from ._model.model import CONVENTION, Model
-from ._model.shooting import ShootingModel
+from ._coverage import Coverage
 from ._recipe import Recipe
-from ._storage import weights
+from ._storage import container
 
-_SAME_TIME = 1e-6  # relative; an error in the step that is far below any network's own
+KIND = "surrogate"
+CONVENTION = "cubic"  # of the integrator that makes examples from an equation
 
-Signature = tuple[tuple[str, tuple[int, ...]], ...]
+
+class HeldOut(NamedTuple):
+    """Relative errors of the output over one window, on systems that training never saw."""
+
+    median: float
+    mean: float
+    p95: float
 
 
-def signature_of(params: PyTree) -> Signature:
-    """The names and shapes of one module's parameters."""
-    leaves = jax.tree.leaves_with_path(eqx.filter(params, eqx.is_array_like))
-    return tuple((path_name(path), getattr(leaf, "shape", ())) for path, leaf in leaves)
+def summarise(errors: np.ndarray) -> HeldOut:
+    return HeldOut(
+        median=float(np.median(errors)),
+        mean=float(errors.mean()),
+        p95=float(np.percentile(errors, 95)),
+    )
 
 
 class Surrogate(AbstractOperator):
@@ -50,79 +51,29 @@ class Surrogate(AbstractOperator):
     and `failed_runs`.
     """
 
-    model: Model | ShootingModel = eqx.field(repr=False)
+    model: Any = eqx.field(repr=False)
     recipe: Recipe = eqx.field(static=True)
     grid: Grid = eqx.field(static=True)
-    signature: Signature = eqx.field(static=True, repr=False)
     coverage: Coverage = eqx.field(static=True)
-    fingerprint: Fingerprint = eqx.field(static=True, repr=False)
+    fingerprint: Any = eqx.field(static=True, repr=False, default=None, kw_only=True)
     held_out: HeldOut = eqx.field(static=True)
 
     convention = CONVENTION
     learned = True
 
-    @property
-    def window(self) -> int:
-        assert self.recipe.window is not None
-        return self.recipe.window
-
-    @property
-    def basis(self) -> Samples | Chebyshev:
-        return self.recipe.basis
-
-    def __call__(
-        self,
-        dynamics: Dynamics,
-        ts: Float[Array, " points"],
-        x0: Float[Array, " states"],
-        us: Float[Array, "size inputs"],
-        params: PyTree,
-    ) -> tuple[Float[Array, "size outputs"], Float[Array, " states"] | None]:
-        layout = self.model.layout
-        for what, trained, given in (
-            ("windows of this many steps", self.window, len(ts) - 1),
-            ("a state of shape", (layout.states,), x0.shape),
-            ("inputs of shape", (layout.size, layout.inputs), us.shape),
-            ("the parameters", self.signature, signature_of(params)),
-        ):
-            if trained != given:
-                raise ValueError(
-                    f"This surrogate was trained for {what}: {trained}, but got {given}. Train one "
-                    "for this system with `twt train`."
-                )
-        refuse_complex(eqx.filter(params, eqx.is_array), "params")
-        model, us = cast((self.model, us), x0.dtype)
-        return model(ts[0], x0, params, us)
-
+    @abc.abstractmethod
     def check_grid(self, grid: Grid) -> None:
         """Raise unless `grid` has the step, and if it matters the span, that it was trained on."""
-        own, layout = self.grid, self.model.layout
-        if not math.isclose(grid.dt, own.dt, rel_tol=_SAME_TIME):
-            fault = f"a step of {own.dt:.7g}, but the grid's is {grid.dt:.7g}"
-        elif layout.latent and grid.steps != own.steps:
-            fault = f"whole trajectories of {own.steps} steps, but the grid has {grid.steps}"
-        elif grid.steps % self.window:
-            fault = f"windows of {self.window} steps, which do not fill the grid's {grid.steps}"
-        elif self._is_forced and not own.t0 - own.dt / 2 < grid.t0 < grid.t1 < own.t1 + own.dt / 2:
-            fault = (
-                f"a forced system from t = {own.t0:.7g} to {own.t1:.7g}, but the grid runs from "
-                f"{grid.t0:.7g} to {grid.t1:.7g}"
-            )
-        else:
-            return
-        raise ValueError(
-            f"This surrogate was trained for {fault}. Solve on twt.Grid(t1={own.t1}, "
-            f"steps={own.steps}, t0={own.t0}), or train one for this grid with `twt train`."
-        )
-
-    @property
-    def _is_forced(self) -> bool:
-        return any(name == "t" for name, _, _ in self.coverage.ranges)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file, atomically. Weights are stored in float32.
+        """Write a safetensors file, atomically. Weights are in float32, but for the causal form's.
 
         Args:
             path: The file to write or replace.
         """
-        weights.write(path, vars(self))
+        header, arrays, version = self._contents()
+        container.write(path, KIND, header, arrays, version)
+
+    @abc.abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], container.Arrays, int]:
+        """The header, the arrays and the format of its file."""

@@ -1,1 +1,1 @@
-"""Weights files and checkpoints."""
+"""The files of every form: one container, which holds weights or a checkpoint."""

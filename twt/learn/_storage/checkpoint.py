@@ -1,73 +1,49 @@
-"""Saving a run so that it can be resumed."""
+"""Saving a training run so that it can be resumed."""
 
-import dataclasses
 import json
 import os
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import jax
-import numpy as np
-from jaxtyping import PyTree
-
-from .._data.coverage import Coverage, coverage_from_json
-from .._data.source import ExampleSource
-from .._recipe import Recipe, to_json
 from . import container
-from .weights import format_of
 
 _KIND = "checkpoint"
-_SAME_SYSTEM = 1e-4  # relative; what round-off may do to the statistics of a float32 run
+
+Restored = TypeVar("Restored")
 
 
-class Progress(NamedTuple):
-    step: int
-    state: PyTree
-    coverage: Coverage
+class Checkpoint:
+    """A file that serves only a run with the same format and `settings`. Without a path, none."""
 
+    def __init__(
+        self, path: str | os.PathLike[str] | None, version: int, settings: dict[str, Any]
+    ) -> None:
+        self.path, self._version = path, version
+        self._settings = json.loads(json.dumps(settings))
 
-def _settings(source: ExampleSource, recipe: Recipe) -> dict[str, Any]:
-    problem = {"grid": dataclasses.asdict(source.grid), "module": source.module}
-    return json.loads(json.dumps(to_json(recipe) | problem))
+    def read(
+        self, restore: Callable[[dict[str, Any], container.Arrays], Restored]
+    ) -> Restored | None:
+        """What `restore` makes of the header and the arrays, or `None` if there is no file yet."""
+        if self.path is None or not os.path.exists(self.path):
+            return None
+        try:
+            header, arrays = container.read(self.path, _KIND)
+            if header["format"] != self._version:
+                raise ValueError("it is from a run with another form")
+            ours, theirs = self._settings, header["settings"]
+            if changed := [key for key in ours if theirs.get(key) != ours[key]]:
+                # The causal form's settings are plurals, such as "ports".
+                other = "other" if self._version == container.CAUSAL else "another"
+                raise ValueError(f"it is from a run with {other} {', '.join(changed)}")
+            return restore(header, arrays)
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"Cannot resume from {os.fspath(self.path)!r}: {error}. Repeat the call that wrote "
+                "it, or delete it to start afresh."
+            ) from error
 
-
-def _system(source: ExampleSource) -> dict[str, np.ndarray]:
-    """Numbers that change with the equation, its values or the coupling."""
-    spreads = [(s.x_spread, s.u_spread, s.y_spread) for s in source.scales.values()]
-    leaves = jax.tree.leaves((source.ranges, spreads))
-    return {"system": np.concatenate([np.ravel(leaf) for leaf in leaves])}
-
-
-def write_checkpoint(
-    path: str | os.PathLike[str], progress: Progress, source: ExampleSource, recipe: Recipe
-) -> None:
-    header = {
-        "settings": _settings(source, recipe),
-        "step": progress.step,
-        "coverage": progress.coverage.ranges,
-    }
-    arrays = container.arrays_of(progress.state) | _system(source)
-    container.write(path, _KIND, header, arrays, format_of(recipe))
-
-
-def read_checkpoint(
-    path: str | os.PathLike[str], like: PyTree, source: ExampleSource, recipe: Recipe
-) -> Progress:
-    try:
-        header, arrays = container.read(path, _KIND)
-        if header["format"] != format_of(recipe):
-            raise ValueError("it is from a run with another form")
-        settings = _settings(source, recipe)
-        if changed := [key for key in settings if header["settings"].get(key) != settings[key]]:
-            raise ValueError(f"it is from a run with another {', '.join(changed)}")
-        theirs, ours = arrays.pop("system"), _system(source)["system"]
-        if theirs.shape != ours.shape or not np.allclose(theirs, ours, _SAME_SYSTEM, 0):
-            raise ValueError("it is from a run on another system")
-        state = container.fill(like, arrays)
-    except ValueError as error:
-        raise ValueError(
-            f"Cannot resume from {os.fspath(path)!r}: {error}. Repeat the call that wrote it, or "
-            "delete it to start afresh."
-        ) from error
-    return Progress(
-        step=header["step"], state=state, coverage=coverage_from_json(header["coverage"])
-    )
+    def write(self, header: dict[str, Any], arrays: container.Arrays) -> None:
+        if self.path is not None:
+            header = {"settings": self._settings} | header
+            container.write(self.path, _KIND, header, arrays, self._version)

@@ -16,9 +16,8 @@ from jaxtyping import PyTree
 from ..._base.atomic import write_atomically
 from ..._base.trees import path_name
 
-# A file has the oldest format that holds it. The causal form needs the second, and a surrogate with
-# `segments` the third.
-_DTYPES = {1: ("F32",), 2: ("F32", "F64"), 3: ("F32",)}
+WINDOWED, CAUSAL, SHOOTING = 1, 2, 3  # a file has the oldest format that holds its form
+_DTYPES = {WINDOWED: ("F32",), CAUSAL: ("F32", "F64"), SHOOTING: ("F32",)}
 FORMAT = max(_DTYPES)
 MAX_FILE_BYTES = 2**30  # thirty times the paper's largest network
 MAX_HEADER_BYTES = 2**24
@@ -55,7 +54,7 @@ def write(
     kind: str,
     header: dict[str, Any],
     arrays: Arrays,
-    version: int = 1,
+    version: int = WINDOWED,
 ) -> None:
     text = json.dumps({"format": version, "kind": kind} | header, allow_nan=False)
     data = safetensors.numpy.save(arrays, {"twt": text, "sha256": _checksum(text, arrays)})

@@ -1,0 +1,1 @@
+"""The causal form: learned filters with a state of their own, trained on runs of a module."""

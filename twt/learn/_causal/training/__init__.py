@@ -1,0 +1,1 @@
+"""From a black box or from recordings to its weights."""

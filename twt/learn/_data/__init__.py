@@ -1,1 +1,0 @@
-"""Where training examples come from, and what is recorded about them."""

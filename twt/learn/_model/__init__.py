@@ -1,1 +1,0 @@
-"""The network, and the linear maps around it."""

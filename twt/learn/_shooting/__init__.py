@@ -1,0 +1,1 @@
+"""The shooting form: two windowed networks that give a whole trajectory by multiple shooting."""

@@ -1,0 +1,1 @@
+"""Where its examples come from, and what is recorded about their equation."""

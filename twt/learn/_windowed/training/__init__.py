@@ -1,0 +1,1 @@
+"""Fitting its network to examples."""
