@@ -17,7 +17,7 @@ from libcosimpy.CosimSlave import CosimLocalSlave
 import twt
 from benchmarks.switching import thermostat_exactly
 from twt.fmi import FMU
-from twt.fmi._pool import Lease
+from twt.fmi._instances.pool import Lease
 from twt_verify import Case, verify
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

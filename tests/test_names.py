@@ -11,8 +11,8 @@ import pytest
 
 import twt
 import twt_verify
-from twt.fmi._failures import explain
-from twt.fmi._native import Failure
+from twt.fmi._native.messages import Failure
+from twt.fmi._running.failures import explain
 from twt_verify._cli import main
 from twt_verify._cli._training import describe_error
 from twt_verify._render import html, summary, terminal

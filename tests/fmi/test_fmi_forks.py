@@ -49,7 +49,7 @@ def _rooms():
 def test_the_steps_are_in_proportion_to_the_horizon(recorded, monkeypatch, make, end, steps):
     # The clock decides between a fork and a replay, so each extreme is tried.
     for fork_seconds in (0, float("inf")):
-        monkeypatch.setattr("twt.fmi._trail._FORK_SECONDS", fork_seconds)
+        monkeypatch.setattr("twt.fmi._running.trail._FORK_SECONDS", fork_seconds)
         counts = []
         for factor in (1, 10):
             twt.solve(make(), twt.Grid(factor * end, factor * steps))

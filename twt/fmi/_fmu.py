@@ -16,12 +16,13 @@ from .._model.errors import Unreliable
 from .._model.grid import Grid
 from .._model.ports import Unit
 from .._model.ticks import check_positive
-from ._description import describe
-from ._experiment import Experiment, Prepared
-from ._pool import Pool
-from ._run import Run
-from ._survey import Survey
-from ._variables import choose_ports, group_ports, has_feedthrough, read_params
+from ._archive.description import describe
+from ._instances.pool import Pool
+from ._running.experiment import Experiment, Prepared
+from ._running.ports import choose_ports, group_ports, has_feedthrough
+from ._running.run import Run
+from ._running.settings import read_params
+from ._running.survey import Survey
 
 _CONVENTIONS = ("nearest", "start", "end")
 _SWING = 0.1  # of an input's size, for test inputs

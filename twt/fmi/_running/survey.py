@@ -5,13 +5,13 @@ import warnings
 
 import numpy as np
 
-from .._model.grid import Grid
-from .._model.ticks import fits, misfit, whole_steps
-from ._experiment import Pace
-from ._native import TIME_RTOL, Failure, Origin, Outcome
-from ._plan import spacing
-from ._run import Run
-from ._variables import Settings, declared_defaults, differences, shown
+from ..._model.grid import Grid
+from ..._model.ticks import fits, misfit, whole_steps
+from .._native.messages import TIME_RTOL, Failure, Origin, Outcome
+from .experiment import Pace
+from .plan import spacing
+from .run import Run
+from .settings import Settings, declared_defaults, differences, shown
 
 _TICKS, _PARTS = 4, 4  # that a probe covers, and into which it divides each
 _ROUND_OFF = 1e-12  # of a step: below the allowance of an FMU that makes one for round-off

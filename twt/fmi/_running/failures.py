@@ -1,10 +1,10 @@
 """The error that a user gets for each kind of failure, with its remedy."""
 
-from .._base.printable import printable
-from .._model.errors import StepRejected, Unreliable
-from ._description import Description
-from ._experiment import Experiment
-from ._native import Failure
+from ..._base.printable import printable
+from ..._model.errors import StepRejected, Unreliable
+from .._archive.description import Description
+from .._native.messages import Failure
+from .experiment import Experiment
 
 _REPLAY = "set `fmu.resumable = False` to replay it from the start instead"
 _REMEDIES = {

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._model.ticks import whole_steps
-from ._experiment import Pace
-from ._native import TIME_RTOL, Piece, Values
-from ._variables import Group, Settings
+from ..._model.ticks import whole_steps
+from .._native.messages import TIME_RTOL, Piece, Values
+from .experiment import Pace
+from .ports import Group
+from .settings import Settings
 
 _STEP_DIGITS, _DENOMINATOR = 14, 10**6  # with which a step is 0.001 or 1/60, less its round-off
 

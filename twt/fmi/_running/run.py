@@ -7,16 +7,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._model.ticks import whole_steps
-from ._description import Description
-from ._experiment import Experiment, Pace, Prepared
-from ._failures import explain, unreliable_rollback
-from ._native import TIME_RTOL, Failure, Origin, Outcome
-from ._plan import Plan, plan, slack, spacing
-from ._pool import Lease, Pool, Saved
-from ._snapshot import Snapshot
-from ._trail import Trail, follow
-from ._variables import Group, Settings, check_taken, encode_settings, read_params
+from ..._model.ticks import whole_steps
+from .._archive.description import Description
+from .._instances.pool import Lease, Pool, Saved
+from .._native.messages import TIME_RTOL, Failure, Origin, Outcome
+from .experiment import Experiment, Pace, Prepared
+from .failures import explain, unreliable_rollback
+from .plan import Plan, plan, slack, spacing
+from .ports import Group
+from .settings import Settings, check_taken, encode_settings, read_params
+from .snapshot import Snapshot
+from .trail import Trail, follow
 
 _VETTED_STEPS = 8  # an FMU that undoes each step is by then wrong by several times its movement
 _GROSS = 0.5  # of an output's movement, which no change in a solver's history explains

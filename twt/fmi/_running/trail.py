@@ -11,10 +11,10 @@ import weakref
 import zlib
 from typing import Any
 
-from .._model.errors import Unreliable
-from ._native import Failure, Origin, Outcome
-from ._plan import Plan
-from ._pool import Lease, Pool
+from ..._model.errors import Unreliable
+from .._instances.pool import Lease, Pool
+from .._native.messages import Failure, Origin, Outcome
+from .plan import Plan
 
 _FORK_SECONDS = 3e-3  # a fork, a short run and the reaping
 _MOST_REPLAYED = 4  # times a run's own steps, which keeps the cost in proportion to the horizon

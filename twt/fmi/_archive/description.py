@@ -12,60 +12,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from .._base.printable import printable
-from .._model.ports import Unit
-from ._archive import entries, extract, find_library, import_fmpy, python_modules
-from ._native import Binary
-from ._size import TooLargeError, read_description
+from ..._base.printable import printable
+from ..._model.ports import Unit
+from .._native.messages import Binary
+from .files import entries, extract, find_library, import_fmpy, python_modules
+from .size import TooLargeError, read_description
+from .variables import Variable, number, read_variables
 
-_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _SECONDS = Unit("s", (0, 0, 1, 0, 0, 0, 0, 0), factor=1.0, offset=0.0)
 _TROUBLE = re.compile("warning|discard|error|fatal", re.I)  # other categories may log every call
-_BOOLEANS: Any = {"true": 1, "false": 0}
 _XML = "modelDescription.xml"
 _CACHED_FILES = 32  # so that an executor's worker parses each file once
 _serial = itertools.count(1)  # of the instances
-
-
-class Variable(NamedTuple):
-    name: str
-    kind: str  # the type in the names of its getter and setter
-    reference: int
-    shape: tuple[int, ...]
-    causality: str
-    variability: str
-    initial: str | None
-    start: tuple[float, ...] | None  # a number for each element
-    unit: Unit | None
-    nominal: float | None
-    bounds: tuple[float, float]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def key(self) -> tuple[str, int]:
-        """The same for a variable and its aliases."""
-        return self.kind, self.reference
-
-    def element_name(self, element: int) -> str:
-        """Row by row and counted from 1, as FMI names an array's elements."""
-        indices = []
-        for length in reversed(self.shape):
-            element, index = divmod(element, length)
-            indices.append(str(index + 1))
-        return f"{self.name}[{','.join(reversed(indices))}]" if indices else self.name
-
-    def element(self, name: str) -> int | None:
-        """The inverse of `element_name`."""
-        try:
-            indices, element = name.rpartition("[")[2].removesuffix("]").split(","), 0
-            for index, length in zip(indices, self.shape, strict=True):
-                element = element * length + int(index) - 1
-        except ValueError:
-            return None
-        return element if 0 <= element < self.size and self.element_name(element) == name else None
 
 
 class DefaultExperiment(NamedTuple):
@@ -99,6 +57,15 @@ class Description(NamedTuple):
     def label(self) -> str:
         """How messages name the FMU."""
         return f"The FMU {self.path.name!r}"
+
+    def find(self, name: Any) -> tuple[Variable, range] | None:
+        """The elements that `name` stands for: all of a variable's, or one of an array's."""
+        if variable := self.variables.get(name):
+            return variable, range(variable.size)
+        array = self.variables.get(str(name).rpartition("[")[0])
+        if array is None or (element := array.element(str(name))) is None:
+            return None
+        return array, range(element, element + 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _describe_again, (self.path, self.token)
@@ -137,12 +104,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
             root = ElementTree.fromstring(read_description(archive, files.values(), entry))
         model = _read_with_fmpy(root)
         version = int(model.fmiVersion[0])
-        units = {unit.name: unit.baseUnit for unit in model.unitDefinitions}
-        own = _own_attributes(root, version)
-        variables = {
-            each.name: _variable(each, own.get(each.name, {}), version, units)
-            for each in model.modelVariables
-        }
+        variables = read_variables(model, root, version)
     except TooLargeError as error:
         raise ValueError(f"{label} {error}") from None
     except Exception as error:  # FMPy raises plain exceptions
@@ -167,7 +129,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
     categories = [each.name for each in model.logCategories if _TROUBLE.search(each.name)]
     independent = (each for each in variables.values() if each.causality == "independent")
     start, stop, step, tolerance = (
-        _number(getattr(model.defaultExperiment, name, None))
+        number(getattr(model.defaultExperiment, name, None))
         for name in ("startTime", "stopTime", "stepSize", "tolerance")
     )
     return Description(
@@ -184,7 +146,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
         once_per_process=interface.canBeInstantiatedOnlyOncePerProcess,
         leaks=tool.startswith("OpenModelica"),  # a pthread key, of which a process has 1,024
         fixed_step=not interface.canHandleVariableCommunicationStepSize,
-        internal_step=_positive(_number(interface.fixedInternalStepSize)),
+        internal_step=_positive(number(interface.fixedInternalStepSize)),
         time_unit=next((each.unit for each in independent), None) or _SECONDS,
         variables=variables,
         aliases=frozenset(each.name for each in model.modelVariables if each.alias is not None),
@@ -211,60 +173,8 @@ def _read_with_fmpy(root: ElementTree.Element) -> Any:
     return import_fmpy().read_model_description(buffer, validate=False)
 
 
-def _own_attributes(root: ElementTree.Element, version: int) -> dict[str, dict[str, str]]:
-    """By variable. FMPy loses `relativeQuantity`, and the bounds of unsigned integers."""
-    found = {}
-    for element in root.iterfind("ModelVariables/*"):
-        parts = [element, *element] if version == 2 else [element]
-        attributes = {key: value for part in parts for key, value in part.items()}
-        for named in (element, *element.iterfind("Alias")):
-            found[named.get("name", "")] = attributes
-    return found
-
-
-def _positive(number: float | None) -> float | None:
-    return number if number and 0 < number < math.inf else None
-
-
-def _number(text: Any) -> float | None:
-    return None if text is None else float(_BOOLEANS.get(text, text))
-
-
-def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, Any]) -> Variable:
-    def attribute(name: str) -> Any:
-        return own.get(name, getattr(source.declaredType, name, None))
-
-    kind, shape = source.type, tuple(source.shape or ())
-    if kind == "Enumeration":
-        kind = "Integer" if version == 2 else "Int64"
-    start = None
-    if kind not in ("String", "Binary") and source.start:
-        values: list[Any] = [_number(word) for word in source.start.split()]
-        start = tuple(values) * (math.prod(shape) if len(values) == 1 else 1)
-    unit = None
-    if name := attribute("unit"):
-        base = units.get(name)
-        dimension = None if base is None else tuple(getattr(base, each) for each in _BASE_UNITS)
-        offset = 0.0 if _number(attribute("relativeQuantity")) else getattr(base, "offset", 0.0)
-        unit = Unit(name, dimension, factor=getattr(base, "factor", 1.0), offset=offset)
-    low, high = _number(attribute("min")), _number(attribute("max"))
-    if kind == "Boolean":
-        low, high = 0.0, 1.0
-    elif items := [float(item.value) for item in getattr(source.declaredType, "items", [])]:
-        low, high = min(items) if low is None else low, max(items) if high is None else high
-    return Variable(
-        name=source.name,
-        kind=kind,
-        reference=source.valueReference,
-        shape=shape,
-        causality=source.causality,
-        variability=source.variability,
-        initial=source.initial,
-        start=start if start and len(start) == math.prod(shape) else None,
-        unit=unit,
-        nominal=_number(attribute("nominal")),
-        bounds=(-math.inf if low is None else low, math.inf if high is None else high),
-    )
+def _positive(value: float | None) -> float | None:
+    return value if value and 0 < value < math.inf else None
 
 
 def unpack(description: Description, folder: str) -> None:

@@ -1,146 +1,21 @@
-"""The calling sequence of FMI 2 and 3 co-simulation.
+"""The calling sequence of FMI 2 and 3 co-simulation."""
 
-Worker processes load this file by its path, so it imports only the standard library, and its
-methods take and return only built-in types.
-"""
-
-import _ctypes
 import collections
 import contextlib
 import ctypes
-import functools
 import itertools
 import math
-import pathlib
-import signal
-import sys
-import threading
-import weakref
 from collections.abc import Callable, Sequence
-from ctypes import CFUNCTYPE, byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
-from typing import Any, TypedDict
+from ctypes import byref, c_char_p, c_double, c_int, c_size_t, c_uint32, c_void_p
+from typing import Any
+
+from . import log
+from .library import Library
+from .messages import TIME_RTOL, Failure, Origin, Outcome, Piece, Values
 
 WARNING, DISCARD, ERROR, FATAL = 1, 2, 3, 4
-LOG_LINES, LOG_WIDTH = 12, 400  # a screenful
-TIME_RTOL = 1e-9  # far above the round-off of a grid, and far below any step
-_CO_SIMULATION, _LAST_SUCCESSFUL_TIME, _TERMINATED = 1, 2, 3  # from FMI 2's enumerations
-
-# The type in the functions' names, the value references, the number of values, and the values:
-# a list of encoded strings, or rows of C numbers as bytes. Outputs give the bytes in one row.
-Values = tuple[str, tuple[int, ...], int, Any]
-# The inputs that are set, and the number of calls of doStep that follow.
-Piece = tuple[list[Values], int]
-
-
-class Origin(TypedDict):
-    """What it takes to initialise an instance."""
-
-    start: float
-    stop: float | None
-    tolerance: float | None
-    parameters: list[Values]  # set before initialisation
-    inputs: list[Values]  # set during it
-
-
-class Outcome(TypedDict):
-    rows: list[bytearray]  # of each group of outputs; row 0 is empty after a rollback
-    read_back: list[Any]  # as in `Values`, or None where the FMU gave nothing
-    state: int | None
-    ended: bool  # whether the FMU has ended the simulation
-    reached: float  # the time that it reported after its last step, or NaN
-
-
-class Binary(TypedDict):
-    """What it takes to instantiate an unpacked FMU."""
-
-    version: int
-    folder: str
-    library: str
-    token: str
-    log_categories: list[str]  # those to turn on; none stands for all
-    log_proxy: str | None  # FMPy's library that formats FMI 2's variadic messages
-
-
-class Failure(Exception):
-    """`kind` selects a remedy. After a discard, `reached` is the time that the FMU reported."""
-
-    def __init__(self, kind: str, cause: str, log: list[str], reached: float = math.nan) -> None:
-        super().__init__(kind, cause, log, reached)
-        self.kind, self.cause, self.log, self.reached = kind, cause, log, reached
-
-
-def manner_of_death(code: int) -> str:
-    with contextlib.suppress(ValueError):
-        return f"its process died of {signal.Signals(-code if code < 0 else code - 128).name}"
-    return f"its process died with exit code {code}"
-
-
-_Logger2 = CFUNCTYPE(None, c_void_p, c_char_p, c_int, c_char_p, c_char_p)
-_Logger3 = CFUNCTYPE(None, c_void_p, c_int, c_char_p, c_char_p)
-_listeners: dict[int, Callable[[str], Any]] = {}
-_running = threading.local()  # its `key` stands in where an FMU logs without its environment
+_LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3  # from FMI 2's enumeration
 _keys = itertools.count(1)
-_loading = threading.Lock()
-_locks: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # by library
-
-
-def _record(key: int, status: int, category: bytes | None, message: bytes | None) -> None:
-    text = (message or b"").decode(errors="replace").strip()
-    if listener := _listeners.get(key or getattr(_running, "key", 0)):
-        for line in text.splitlines():
-            listener(line[:LOG_WIDTH])
-    elif key is None:  # FMPy's own instances, whose proxy has one target for the whole process
-        print(text)
-
-
-_logger2 = _Logger2(lambda key, name, *rest: _record(key, *rest))
-_logger3 = _Logger3(_record)
-
-
-@functools.cache
-def _allocators() -> tuple[c_void_p, c_void_p]:
-    libc = ctypes.CDLL("msvcrt" if sys.platform == "win32" else None)
-    return ctypes.cast(libc.calloc, c_void_p), ctypes.cast(libc.free, c_void_p)
-
-
-@functools.cache
-def _log_proxy(path: str) -> Any:
-    return ctypes.CDLL(path).addLoggerProxy
-
-
-class Library:
-    """An FMU's shared library, loaded."""
-
-    def __init__(self, binary: Binary) -> None:
-        self.binary, self.corrupt = binary, False
-        with _loading:  # many FMUs touch globals when they are created or freed
-            self.lock = _locks.setdefault(binary["library"], threading.RLock())
-        path = pathlib.Path(binary["library"])
-        try:
-            self.dll = ctypes.CDLL(str(path))
-        except OSError:
-            try:  # some look for their dependencies in the working directory
-                with _loading, contextlib.chdir(path.parent):
-                    self.dll = ctypes.CDLL(str(path))
-            except OSError as error:
-                raise Failure("load", f"its binary could not be loaded ({error})", []) from None
-
-    def function(self, name: str) -> Any:
-        version = self.binary["version"]
-        name = f"fmi{version}{name.replace('FMUState', 'FMUstate') if version == 2 else name}"
-        try:
-            return getattr(self.dll, name)
-        except AttributeError:
-            raise Failure("incomplete", f"its binary lacks the function {name}", []) from None
-
-    def unload(self) -> None:
-        # PythonFMU's library stays loaded, and at exit frees twice what this frees once.
-        if release := getattr(self.dll, "finalizePythonInterpreter", None):
-            with self.lock:
-                release()
-        if not self.corrupt:  # or its destructors would run
-            unload = "FreeLibrary" if sys.platform == "win32" else "dlclose"
-            getattr(_ctypes, unload)(self.dll._handle)
 
 
 class Instance:
@@ -152,7 +27,7 @@ class Instance:
         self._library, self._name, self._version = library, name, library.binary["version"]
         self._stop, self._reached = math.inf, c_double(math.nan)
         self._component = c_void_p()
-        self._log: collections.deque[str] = collections.deque(maxlen=LOG_LINES)
+        self._log: collections.deque[str] = collections.deque(maxlen=log.LOG_LINES)
         self._listener, self._key = echo or self._log.append, next(_keys)
         self._states: dict[int, c_void_p] = {}
         self._initialised = self._broken = False
@@ -169,11 +44,11 @@ class Instance:
 
     def run(self, **arguments: Any) -> Outcome:
         self._log.clear()
-        _running.key = self._key
+        log.running.key = self._key
         try:
             return self._run(**arguments)
         finally:
-            _running.key = 0
+            log.running.key = 0
 
     def _run(
         self,
@@ -244,10 +119,16 @@ class Instance:
             if self._component and not self._library.corrupt:
                 self._library.function("FreeInstance")(self._component)
         self._component, self._broken = c_void_p(), True
-        _listeners.pop(self._key, None)
+        log.listeners.pop(self._key, None)
 
     def _initialise(self, origin: Origin) -> None:
-        self._instantiate()
+        log.listeners[self._key] = self._listener
+        self._component, self._arguments, function = self._library.instantiate(
+            self._name, self._key
+        )
+        if not self._component:
+            self._broken = True
+            raise Failure("instantiate", f"{function} returned no instance", list(self._log))
         names = [name.encode() for name in self._library.binary["log_categories"]]
         with contextlib.suppress(Failure):  # a run does not depend on its log
             array = (c_char_p * len(names))(*names) if names else None
@@ -268,32 +149,6 @@ class Instance:
         self._set(origin["inputs"], "start")
         self._call("ExitInitializationMode", kind="start")
         self._initialised = True
-
-    def _instantiate(self) -> None:
-        binary, key = self._library.binary, c_void_p(self._key)
-        name, token = self._name.encode(), binary["token"].encode()
-        resources = pathlib.Path(binary["folder"], "resources")
-        logging = int(not binary["log_categories"])
-        self._strings = name, token  # some FMUs keep the pointers
-        if self._version == 2:
-            logger = ctypes.cast(_logger2, c_void_p)
-            self._callbacks = (c_void_p * 5)(logger, *_allocators(), None, key)
-            if binary["log_proxy"]:
-                _log_proxy(binary["log_proxy"])(self._callbacks)
-            create, location = self._library.function("Instantiate"), resources.as_uri().encode()
-            arguments = (name, _CO_SIMULATION, token, location, self._callbacks, 0, logging)
-        else:
-            create = self._library.function("InstantiateCoSimulation")
-            location = bytes(resources / "_")[:-1]  # must end with a separator
-            flags = (0, logging, 0, 0)  # not visible, no event mode, no early return
-            arguments = (name, token, location, *flags, None, c_size_t(0), key, _logger3, None)
-        create.restype = c_void_p
-        _listeners[self._key] = self._listener
-        with self._library.lock:
-            self._component = c_void_p(create(*arguments))
-        if not self._component:
-            self._broken = True
-            raise Failure("instantiate", f"{create.__name__} returned no instance", list(self._log))
 
     def _transfer(self, verb: str, group: Values, data: Any, rows: int) -> tuple[Any, ...]:
         """A getter or setter, its arguments around the values, their buffer and a row's size."""

@@ -1,12 +1,11 @@
 """The program that holds an instance in a process of its own.
 
-It is started by its path, so it imports neither twt nor JAX. Requests are pickled to its standard
-input and replies to its standard output. All that the FMU prints or logs goes to standard error.
+Requests are pickled to its standard input and replies to its standard output. All that the FMU
+prints or logs goes to standard error.
 """
 
 import contextlib
 import functools
-import importlib.util
 import math
 import os
 import pickle
@@ -18,10 +17,14 @@ import warnings
 from collections.abc import Callable
 from typing import IO, Any
 
+from .instance import Instance
+from .library import Library
+from .messages import Binary, Failure, manner_of_death
+
 _WATCH_SECONDS = 0.5  # between two looks at the parent
 
 
-def serve(native: Any, requests: IO[bytes], replies: IO[bytes]) -> None:
+def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     """Answer requests for one instance after another, until one is the last of this process."""
     instance: Any = None
     last, own_files = False, _listing("fd")
@@ -30,29 +33,29 @@ def serve(native: Any, requests: IO[bytes], replies: IO[bytes]) -> None:
         last = arguments.pop("last", False)
         if method == "load":
             sys.path[:] = dict.fromkeys([*sys.path, *arguments.pop("path")])
-            instance, failure = _attempt(native, functools.partial(_load, native, **arguments))
+            instance, failure = _attempt(functools.partial(_load, **arguments))
             result = None
         elif instance is None:
             result = failure = None
         elif method == "fork":
             run = functools.partial(instance.run, **arguments)
-            result, failure = _in_a_fork(native, run, own_files)
+            result, failure = _in_a_fork(run, own_files)
         else:
             work = functools.partial(getattr(instance, method), **arguments)
-            result, failure = _attempt(native, work)
+            result, failure = _attempt(work)
         health = (instance.usable, instance.restorable) if instance else (False, False)
         pickle.dump((result, failure, health), replies)
         replies.flush()
 
 
-def _load(native: Any, binary: Any, name: str) -> Any:
-    return native.Instance(native.Library(binary), name, lambda line: os.write(2, _encode(line)))
+def _load(binary: Binary, name: str) -> Instance:
+    return Instance(Library(binary), name, lambda line: os.write(2, f"{line}\n".encode()))
 
 
-def _attempt(native: Any, work: Callable[[], Any]) -> tuple[Any, Any]:
+def _attempt(work: Callable[[], Any]) -> tuple[Any, Any]:
     try:
         return work(), None
-    except native.Failure as failure:
+    except Failure as failure:
         return None, (failure.kind, failure.cause, failure.reached)
 
 
@@ -81,7 +84,7 @@ def _obstacle(own_files: set[str] | None) -> str | None:
     return None
 
 
-def _in_a_fork(native: Any, work: Callable[[], Any], own_files: set[str] | None) -> tuple[Any, Any]:
+def _in_a_fork(work: Callable[[], Any], own_files: set[str] | None) -> tuple[Any, Any]:
     try:
         if obstacle := _obstacle(own_files):
             return None, ("fork", obstacle, math.nan)
@@ -93,7 +96,7 @@ def _in_a_fork(native: Any, work: Callable[[], Any], own_files: set[str] | None)
         code = 1
         try:
             with os.fdopen(sink, "wb") as stream:
-                pickle.dump(_attempt(native, work), stream)
+                pickle.dump(_attempt(work), stream)
             code = 0
         finally:
             os._exit(code)
@@ -102,11 +105,7 @@ def _in_a_fork(native: Any, work: Callable[[], Any], own_files: set[str] | None)
     with os.fdopen(source, "rb") as stream, contextlib.suppress(EOFError, pickle.UnpicklingError):
         answer = pickle.load(stream)
     code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-    return answer or (None, ("crash", native.manner_of_death(code), math.nan))
-
-
-def _encode(line: str) -> bytes:
-    return f"{line}\n".encode()
+    return answer or (None, ("crash", manner_of_death(code), math.nan))
 
 
 def supervise(work: Callable[[], None], lifeline: int, folder: str) -> int:
@@ -146,20 +145,12 @@ def supervise(work: Callable[[], None], lifeline: int, folder: str) -> int:
 
 
 def main() -> None:
-    path = os.path.join(os.path.dirname(__file__), "_native.py")
-    spec: Any = importlib.util.spec_from_file_location("_twt_native", path)
-    native = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(native)
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     if len(sys.argv) == 1:  # no fork on this platform
-        serve(native, requests, replies)
+        serve(requests, replies)
         os._exit(0)
     lifeline = os.dup(int(sys.argv[1]))  # `select` takes only low numbers
-    code = supervise(lambda: serve(native, requests, replies), lifeline, sys.argv[2])
+    code = supervise(lambda: serve(requests, replies), lifeline, sys.argv[2])
     os._exit(128 - code if code < 0 else code)  # a signal, as a shell reports it
-
-
-if __name__ == "__main__":
-    main()

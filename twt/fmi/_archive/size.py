@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NoReturn
 from xml.parsers import expat
 
-from .._base import limits
+from ..._base import limits
 
 _FEWER_VARIABLES = "Export it without its internal variables."
 

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._model.errors import NotPicklable
-from ._native import Failure, Origin
-from ._pool import Saved
-from ._trail import Trail
-from ._variables import Settings
+from ..._model.errors import NotPicklable
+from .._instances.pool import Saved
+from .._native.messages import Failure, Origin
+from .settings import Settings
+from .trail import Trail
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,7 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
-from ._description import Description
+from .._archive.description import Description
 
 _RUNTIMES = ("pythonfmu", "pythonfmu3")  # which hold no model, so equal copies may be shared
 

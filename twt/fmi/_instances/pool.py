@@ -12,10 +12,12 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from . import _imports
-from ._description import Description, binary, instance_name, unpack
-from ._native import Failure, Instance, Library, Origin, Outcome
-from ._process import RemoteInstance, Worker
+from .._archive.description import Description, binary, instance_name, unpack
+from .._native.instance import Instance
+from .._native.library import Library
+from .._native.messages import Failure, Origin, Outcome
+from . import imports
+from .process import RemoteInstance, Worker
 
 _corrupt_folders: set[str] = set()  # their libraries stay loaded, so they cannot be loaded afresh
 _INTERPRETER = uuid.uuid4().int  # a process's number may recur on another machine
@@ -158,7 +160,7 @@ class _Resources:
             unpacked, name = binary(description, folder), instance_name(description)
             alone = description.once_per_process
             apart = apart or alone or description.leaks or self._timeout is not None
-            if not apart and _imports.claim(description, folder):
+            if not apart and imports.claim(description, folder):
                 if not self._libraries or self._libraries[-1].binary["folder"] != folder:
                     self._libraries.append(Library(unpacked))
                 instance = Instance(self._libraries[-1], name)
@@ -194,7 +196,7 @@ class _Resources:
             for folder in self._folders:
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
             for folder in filter(None, [*self._folders, self._lent]):
-                stack.callback(_imports.release, folder)
+                stack.callback(imports.release, folder)
             for worker in self._workers:
                 stack.callback(worker.close)
             for host in hosts:

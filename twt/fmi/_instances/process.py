@@ -8,10 +8,11 @@ import subprocess
 import sys
 import tempfile
 import threading
-from pathlib import Path
 from typing import Any
 
-from ._native import LOG_LINES, LOG_WIDTH, Binary, Failure, manner_of_death
+from .._native import start
+from .._native.log import LOG_LINES, LOG_WIDTH
+from .._native.messages import Binary, Failure, manner_of_death
 
 _FORKS = hasattr(os, "fork")
 _LOAD_SECONDS = 60.0  # starting Python and loading a library, on a busy machine
@@ -31,7 +32,7 @@ class Worker:
         self._lock, self.alive = threading.Lock(), True
         self.instances = 0  # since it last started afresh
         theirs, self._lifeline = os.pipe()
-        command = [sys.executable, "-P", "-u", str(Path(__file__).with_name("_worker.py"))]
+        command = [sys.executable, "-P", "-u", start.__file__]
         try:
             self._process = subprocess.Popen(
                 [*command, str(theirs), folder] if _FORKS else command,

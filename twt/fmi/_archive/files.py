@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from .._base.printable import printable
+from ..._base.printable import printable
 
 
 def import_fmpy() -> Any:

@@ -1,0 +1,1 @@
+"""Reading an archive and its description, without running any of its code."""
