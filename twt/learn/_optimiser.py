@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._base.trees import add
@@ -31,11 +32,11 @@ class _Moments(NamedTuple):
 
 
 def _start(weights: Array) -> _Moments:
-    zeros = jnp.zeros_like(weights).reshape(len(weights), -1)
-    left, right = (jnp.eye(n, dtype=zeros.dtype) for n in zeros.shape)
-    return _Moments(
-        mean=zeros, square=zeros, covariances=(0 * left, 0 * right), bases=(left, right)
-    )
+    """In NumPy, since JAX would compile several programs for each shape."""
+    zeros = np.zeros(weights.shape, weights.dtype).reshape(len(weights), -1)
+    left, right = (np.eye(n, dtype=zeros.dtype) for n in zeros.shape)
+    zeros, covariances, bases = jax.device_put((zeros, (0 * left, 0 * right), (left, right)))
+    return _Moments(mean=zeros, square=zeros, covariances=covariances, bases=bases)
 
 
 def _observe(moments: _Moments, g: Array) -> _Moments:

@@ -156,18 +156,19 @@ class Descent:
     ) -> Iterator[tuple[tuple[int, DescentState], float]]:
         """The step and the state after each round, and the error on the validation runs."""
         start, runs = cast(self._start, np.float32), len(self._data.z)
+        # Only what a step reads, so that the other options compile nothing.
+        own = self._recipe
+        recipe = Recipe(loss=own.loss, learning_rate=own.learning_rate, steps=own.steps)
         # A first round of no steps makes the linear model the one to beat.
         ends = [0] * (step == 0) + [
             *range(step + _STEPS_PER_ROUND, self.steps, _STEPS_PER_ROUND),
             self.steps,
         ]
         for end in ends if step < self.steps else []:
-            rng = np.random.default_rng([self._recipe.seed, end])
+            rng = np.random.default_rng([own.seed, end])
             batches = rng.random((_STEPS_PER_ROUND, runs)).argsort(1)[:, : self._batch]
             steps = np.array([step, end], np.int32)
-            state = _advance(
-                state, start, self._data, self._validation, batches, steps, self._recipe
-            )
+            state = _advance(state, start, self._data, self._validation, batches, steps, recipe)
             step = end
             yield (step, state), float(state.least_loss * start.network.level.mean())
 
