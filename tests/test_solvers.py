@@ -153,7 +153,7 @@ def test_a_solver_is_first_asked_after_the_guess_was_evaluated():
 
 
 def test_a_solver_written_for_the_first_release():
-    from twt._core.solvers.loop import AbstractSolver, Proposal
+    from twt._solvers.loop import AbstractSolver, Proposal
 
     class Counting(AbstractSolver):
         rtol: float | None = None

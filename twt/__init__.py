@@ -1,7 +1,8 @@
 """Co-simulation by waveform relaxation: coupled systems as a fixed point over trajectories."""
 
-from . import fmi, learn, systems
-from . import internal as internal
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from ._core.adjoint import ImplicitAdjoint, NeumannAdjoint, UnrolledAdjoint
 from ._core.basis import Chebyshev, Samples
 from ._core.contraction.boundary import Boundary, predict_boundary
@@ -9,7 +10,6 @@ from ._core.contraction.spectrum import spectrum
 from ._core.contraction.sweep_jacobian import Spectrum
 from ._core.failure import SolveError
 from ._core.integrate import integrate
-from ._core.march import solve
 from ._core.operators.base import AbstractOperator
 from ._core.operators.diffrax import Diffrax
 from ._core.operators.rk4 import RK4
@@ -29,6 +29,11 @@ from ._model.wiring.connect import connect
 from ._model.wiring.signal import Signal
 from ._model.wiring.wire import Wire
 from ._solve.callback import Callback
+from ._solve.solve import solve
+
+if TYPE_CHECKING:
+    from . import fmi, learn, systems
+    from . import internal as internal
 
 __version__ = "0.2.0"
 
@@ -70,3 +75,19 @@ __all__ = [
     "spectrum",
     "systems",
 ]
+
+_ON_FIRST_USE = "fmi", "internal", "learn", "systems"
+
+
+def _load(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_FIRST_USE})

@@ -9,20 +9,22 @@ from ._base.atomic import write_atomically
 from ._base.digest import Digest
 from ._base.printable import printable
 from ._core.contraction.sweep_jacobian import SweepJacobian
-from ._core.operators.conventions import CONVENTION_ORDERS
 from ._core.problem import Problem
 from ._core.solvers.base import AbstractSolver, Proposal
 from ._core.solvers.linear import NoDerivativeError
 from ._core.sweep import Sweep
 from ._cosim.march import March
 from ._cosim.problem import HostProblem
-from ._cosim.running.members import Boxes, Member
+from ._cosim.running.boxes import Boxes
+from ._cosim.running.members import Member
+from ._model.conventions import CONVENTION_ORDERS
 from ._model.group import ModuleGroup
 from ._model.modules import Modules
 from ._model.ticks import fits, fitting_grid, subdivided, whole_steps
 from ._model.wiring.coupling import Wiring, with_drives
 from ._solve.correction import Correction
-from ._solve.stand_ins import stand_in_operators
+from ._solve.host import host_problem
+from ._solve.plan import Plan
 from .fmi._alone import fmu_alone
 from .fmi._fmu import with_tolerance
 from .learn._data.coverage import excursions, spans_of_runs
@@ -43,6 +45,7 @@ __all__ = [
     "ModuleGroup",
     "Modules",
     "NoDerivativeError",
+    "Plan",
     "Problem",
     "Proposal",
     "Sweep",
@@ -54,11 +57,11 @@ __all__ = [
     "fits",
     "fitting_grid",
     "fmu_alone",
+    "host_problem",
     "measure_held_out",
     "numbers_of",
     "printable",
     "spans_of_runs",
-    "stand_in_operators",
     "subdivided",
     "whole_steps",
     "with_drives",

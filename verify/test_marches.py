@@ -164,14 +164,14 @@ def tolerance_ignored(solver):
 
 
 FAULTS = {
-    states_handed_over_in_float32: "record.Record.add",
-    replay_a_sample_late: "record.Record.add",
-    tolerance_ignored: "problem._without_derivatives",
+    states_handed_over_in_float32: "_cosim.record.Record.add",
+    replay_a_sample_late: "_cosim.record.Record.add",
+    tolerance_ignored: "_solve.host._without_derivatives",
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("marches_agree", [on_networks, on_control_loops])
 def test_a_fault_in_the_python_march_is_caught(marches_agree, fault, monkeypatch):
-    monkeypatch.setattr(f"twt._cosim.{FAULTS[fault]}", fault)
+    monkeypatch.setattr(f"twt.{FAULTS[fault]}", fault)
     assert_refuted(lambda data: marches_agree(data.draw), st.data(), message=None)

@@ -92,7 +92,7 @@ def test_an_error_about_pickling_in_a_box_is_the_boxs_own(executor, kind):
 
 def test_training_goes_on_after_such_an_error(executor):
     system = apart(simulators.raising, {"a": ValueError("cannot deserialize the mesh")})
-    member = twt.internal.HostProblem(system, GRID).members["a"]
+    member = twt.internal.host_problem(system, GRID).members["a"]
     job = Job(member=member, module=0, ts=np.arange(2.0), x0=member.x0[0], us=np.zeros((2, 0)))
     errors = [error for _, error in Runner(executor).as_completed([job, job])]
     assert list(map(type, errors)) == [ValueError, ValueError]

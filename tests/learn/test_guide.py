@@ -116,7 +116,7 @@ def test_a_guide_that_raises_is_given_up_with_a_warning(room, monkeypatch):
     def broken(*arguments):
         raise KeyError("no such layer")
 
-    monkeypatch.setattr("twt._cosim.running.members.Equations.run_all", broken)
+    monkeypatch.setattr("twt._solve.equations.Equations.run_all", broken)
     with pytest.warns(UserWarning, match="not used.*KeyError: 'no such layer'") as caught:
         solution = solve(rooms(), guide=room)
     assert [warning.filename for warning in caught] == [__file__]

@@ -1,6 +1,8 @@
 """Converting what users write to arrays, and casting them."""
 
+import contextlib
 import numbers
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, PyTree
+
+from .host_array import HostArray, as_given
+
+_Convert = Callable[[Any, str], Any]  # gets a value and what messages call it
 
 
 def is_number_list(value: Any) -> bool:
@@ -41,14 +47,34 @@ def refuse_units(value: Any, name: str) -> None:
 
 def as_array(value: Any, name: str) -> Array:
     """A strongly typed array, so that `1.0` and `np.float64(1)` compile the same program."""
+    value = as_given(value)
+    with _reading_numbers(value, name):
+        array = jnp.asarray(np.asarray(value) if _is_foreign_array(value) else value)
+    return array.astype(array.dtype) if array.weak_type else array
+
+
+def as_host_array(value: Any, name: str) -> Any:
+    """A `HostArray`, unless JAX has `value` already. Nobody else may hold `value`."""
+    if isinstance(value, HostArray):
+        return value
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return as_array(value, name)
+    with _reading_numbers(value, name):
+        array = np.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool:
+            raise TypeError(f"{array.dtype} is no type of number.")
+    return HostArray.of(value, array)
+
+
+@contextlib.contextmanager
+def _reading_numbers(value: Any, name: str) -> Iterator[None]:
     refuse_units(value, name)
     try:
-        array = jnp.asarray(np.asarray(value) if _is_foreign_array(value) else value)
+        yield
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be a number or a rectangular array of numbers, got {value!r:.80}."
         ) from error
-    return array.astype(array.dtype) if array.weak_type else array
 
 
 def _is_foreign_array(value: Any) -> bool:
@@ -56,8 +82,8 @@ def _is_foreign_array(value: Any) -> bool:
     return hasattr(type(value), "__array__") and not eqx.is_array(value)
 
 
-def as_floats(value: Any, name: str) -> Array:
-    array = as_array(value, name)
+def as_floats(value: Any, name: str, convert: _Convert = as_array) -> Any:
+    array = convert(value, name)
     refuse_complex(array, name)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
@@ -112,14 +138,14 @@ def namespace(array: Any) -> Any:
     return np if isinstance(array, (np.ndarray, np.generic)) else jnp
 
 
-def numbers_to_arrays(tree: PyTree, name: str) -> PyTree:
+def numbers_to_arrays(tree: PyTree, name: str, to_array: _Convert = as_array) -> PyTree:
     """Make an array of every number, list of numbers and foreign array. A `bool` stays one."""
 
     def convert(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, bool | np.bool_):
             return bool(leaf)
         if is_number_list(leaf) or _is_numeric(leaf):
-            return as_array(leaf, name + jax.tree_util.keystr(path))
+            return to_array(leaf, name + jax.tree_util.keystr(path))
         refuse_units(leaf, name + jax.tree_util.keystr(path))
         return leaf
 

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .host_array import is_frozen
+
 _DICTS = dict, collections.OrderedDict, collections.defaultdict
 
 
@@ -54,5 +56,5 @@ def _is_array(value: Any) -> bool:
 
 def _is_refillable(value: Any) -> bool:
     """An array of NumPy, SciPy or pandas. A mapped file is left, since it may not fit in memory."""
-    is_left = isinstance(value, jax.Array | np.generic | np.memmap)
+    is_left = isinstance(value, jax.Array | np.generic | np.memmap) or is_frozen(value)
     return _is_array(value) and hasattr(value, "copy") and not is_left

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._base.arrays import as_real
 from .._base.indices import check_indices
 from .._model.dynamics import output_of
-from .._model.modules import Modules, label
+from .._model.modules import Modules, check_names, label
 from .._model.system import System
 
 # Gets a function's name, its closed jaxpr and the arrays that may be traced constants in it.
@@ -82,12 +82,3 @@ def _trace(system: System, t: Array, visit: Visitor) -> None:
                 f"`{name}` must return the shape of a state, {x.shape}, got {shape} for an input "
                 f"`u` of shape {u.shape}."
             )
-
-
-def check_names(names: tuple[str, ...] | None, found: int, key: str, ports: str) -> None:
-    """Raise unless the module declares `found` of its `"inputs"` or `"outputs"`, or none."""
-    if names is not None and len(names) != found:
-        source = "the coupling gives it" if ports == "inputs" else "its `output` returns"
-        raise ValueError(
-            f"`{label('dynamics', key)}` declares the {ports} {list(names)}, but {source} {found}."
-        )

@@ -1,7 +1,6 @@
 """Waveform relaxation, window after window."""
 
 import math
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,25 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arguments import check_count
 from .._base.arrays import numbers_to_arrays
 from .._base.closures import convert_closure
 from .._base.limits import check_values
 from .._base.trees import all_finite, select, subtract, without_derivatives, zeros_like
-from .._cosim.running.jobs import Runner
 from .._model.grid import Grid
 from .._model.modules import Modules
 from .._model.solution import RESULTS, Solution
-from .._model.system import System, check_system_and_grid
-from .._solve.solve import runs_on_the_host, solve_on_the_host
-from .._solve.stand_ins import with_stand_ins
+from .._model.system import System
 from .adjoint import AbstractAdjoint, FixedPointOptions, ImplicitAdjoint
 from .algebraic import consistent_outputs
 from .axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
 from .failure import flag_unstable, raise_on_failure
 from .guess import as_waveforms, extrapolate
 from .operators.base import AbstractOperator
-from .operators.choice import given_operators
 from .operators.diffrax import Diffrax, gave_up
 from .operators.rk4 import RK4
 from .problem import Problem
@@ -40,87 +34,20 @@ from .sweep import Sweep
 from .trace_key import once_per_system
 
 
-def solve(
+def relax(
     system: System,
     grid: Grid,
-    operator: AbstractOperator | dict[str, AbstractOperator] | None = None,
+    operator: Any,
     *,
-    solver: AbstractSolver | None = None,
+    solver: AbstractSolver | None,
+    window: int | None,
     adjoint: AbstractAdjoint = ImplicitAdjoint(),
-    window: int | None = None,
     guess: Any = None,
+    stride: int = 1,
     throw: bool = True,
     history: bool = False,
-    save_every: int = 1,
-    executor: Executor | None = None,
-    guide: AbstractOperator | dict[str, AbstractOperator] | None = None,
-    progress: bool | None = None,
 ) -> Solution:
-    """Find the waveforms on which all modules agree, `X = F(X)`.
-
-    Args:
-        system: The coupled system.
-        grid: The sample times.
-        operator: How a module turns inputs into outputs; one, or a dict by type, which may leave
-            types out. The default for a `Dynamics` is `RK4()`. A black box needs none, and
-            takes only a learned one, which then replaces it.
-        solver: The default is `Anderson` at `rtol=1e-6` with black boxes, `Newton()` with a learned
-            operator or feedthrough, and otherwise `Picard()`.
-        adjoint: How the solve is differentiated.
-        window: Steps for each window. The default is the operator's own length, or else about 10.
-            `grid.steps` solves for the whole trajectory at once, as the paper does. With black
-            boxes, a window that does not converge is shortened.
-        guess: Waveforms to start from, shaped like the outputs at every sample.
-        throw: Whether a failed solve or derivative raises. Otherwise `result` reports the first
-            and the second is NaN.
-        history: Whether to record the residual of every iteration in `Solution.history`.
-        save_every: Keep only `ts[::save_every]`, so that a long run fits in memory.
-        executor: Runs the black boxes of a sweep in parallel, on threads, processes or a cluster.
-        guide: A surrogate of the black boxes, or a dict by type. The answer is the boxes' own, for
-            a few runs of each. A guide that does not help is dropped, with a warning.
-        progress: Whether a solve with black boxes draws a bar. By default it does if it takes long
-            and standard error is a terminal.
-
-    Returns:
-        A `Solution`, with the outputs at every sample, the final states and the work done.
-
-    Raises:
-        SolveError: The solve failed, and `throw` is true. The message names the remedy. With black
-            boxes, this error and any that a box raises hold the finished windows as `.partial`.
-
-    Examples:
-        Two rooms exchange heat, so their difference decays as `exp(−t)`:
-
-        >>> room = twt.Dynamics(lambda t, x, u, p: u)
-        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
-        >>> solution = twt.solve(system, twt.Grid(t1=1.0, steps=20))
-        >>> print(f"{solution.ys[0, -1, 0]:.4f}")
-        0.3679
-    """
-    check_system_and_grid(system, grid)
-    if not isinstance(adjoint, AbstractAdjoint):
-        raise TypeError(
-            f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
-        )
-    runner, stride = Runner(executor), check_count(save_every, "save_every")
-    if runs_on_the_host(system, grid, operator, solver):
-        return solve_on_the_host(
-            system,
-            grid,
-            operator,
-            runner,
-            solver=solver,
-            window=window,
-            guess=guess,
-            guide=guide,
-            throw=throw,
-            history=history,
-            stride=stride,
-            progress=progress,
-        )
-    if guide is not None:  # it is checked, though no box is left whose runs it could save
-        given_operators(system, grid, guide, "guide")
-    system, operator = with_stand_ins(system, grid, operator)
+    """Solve `X = F(X)` in each window, from the states in which the one before ended."""
     problem = Problem(system, grid, operator, solver=solver, window=window)
     options = adjoint, numbers_to_arrays(guess, "guess"), stride, throw, history
     keyed = once_per_system(system, (grid, operator, solver, window, options), problem.keyed_system)

@@ -12,7 +12,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from .coupling.function import HostCoupling
+from .coupling.base import HostCoupling
 from .coupling.layout import Blocks, Layout
 from .coupling.stages import stages_of
 from .running.members import Member

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -75,7 +75,7 @@ class March:
     def _march(self, report: Report) -> _Failure | None:
         problem, record, runner = self._problem, self._record, self._runner
         schedule, solver = Schedule(problem), WindowSolver(problem, record, self._given)
-        ranges, guess = InputRanges(problem.members, cast(float, problem.solver.rtol)), None
+        ranges, guess = InputRanges(problem.members, problem.solver.rtol), None
 
         def on_sweep() -> None:
             report(record.start, runner.runs)

@@ -2,46 +2,36 @@ import contextlib
 import copy
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._base.arguments import check_count
-from .._base.arrays import cast
-from .._base.trees import replaced
-from .._core.equations import check_names
-from .._core.operators.choice import operators_by_type
-from .._core.solvers.anderson import Anderson
-from .._core.solvers.base import AbstractSolver, check_solver
-from .._core.solvers.newton import Newton
-from .._core.windows import window_steps
 from .._model.box import BlackBox
-from .._model.grid import Grid, check_resolution
-from .._model.group import ModuleGroup
-from .._model.modules import SINGLE_TYPE, Modules
-from .._model.system import System, aligned_with, check_system_and_grid
+from .._model.grid import Grid
+from .._model.modules import SINGLE_TYPE, check_names
+from .._model.system import System
 from .._model.ticks import fits, misfit, whole_steps
-from .._model.widths import Widths, port_widths
 from .._model.wiring.signal import ON_THE_GRID
-from .._solve.stand_ins import stand_in_operators, with_stand_ins
-from .._solve.transformed import refuse_transformations
-from .coupling.function import HostCoupling, host_coupling
+from .coupling.base import HostCoupling
+from .coupling.choice import host_coupling
 from .coupling.layout import Layout
 from .discrete import DiscreteOutputs, discrete_ports, rows_of
-from .running.members import Boxes, Equations, Member
-
-_RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
-_MEMORY = 20  # of Anderson: with 5, a long window takes a quarter more runs
+from .iteration.loop import SolverOptions
+from .iteration.mixers import Mixer
+from .running.boxes import Boxes
+from .running.members import Member
 
 
 class HostProblem:
-    """The arguments that define a solve with black boxes, checked and with defaults filled in.
+    """All that the march needs to know.
 
     Attributes:
         system: The system that is run, in which `learned` have replaced their types.
+        members: Each type as something that can be run.
         learned: The surrogates that stand in for module types.
+        new_mixer: Gives what proposes the iterates, for one attempt at a window.
+        window_is_fixed: Whether a member works only on windows of the usual length.
         y0: The outputs that the first sweep starts from.
         iterated: The rows of each block in which the solver seeks the fixed point.
     """
@@ -50,21 +40,23 @@ class HostProblem:
         self,
         system: System,
         grid: Grid,
-        operator: Any = None,
+        members: dict[str, Member],
         *,
-        solver: AbstractSolver | None = None,
-        window: int | None = None,
+        originals: Mapping[str, Any],
+        learned: Mapping[str, Any],
+        solver: Any,
+        new_mixer: Callable[[], Mixer],
+        window: int,
+        window_is_given: bool,
+        window_is_fixed: bool,
     ) -> None:
-        check_system_and_grid(system, grid)
-        check_resolution(grid, np.float64)
-        refuse_transformations(system, operator)
-        self.learned, given = stand_in_operators(system, grid, operator), system
-        with jax.enable_x64(True):
-            system, operator = with_stand_ins(aligned_with(system, grid), grid, operator)
-        self.system, self.grid = system, grid
-        self.solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
-        operators = operators_by_type(system, grid, operator)
-        self.members = _members(system, grid, operators)
+        """`originals` holds each type as the user gave it, and `window` is the usual length."""
+        self.system, self.grid, self.members = system, grid, members
+        self._given, self.learned = originals, learned
+        self.solver: SolverOptions = solver
+        self.new_mixer = new_mixer
+        self._usual_window, self.window_is_fixed = window, window_is_fixed
+        self._window_is_free = not (window_is_given or window_is_fixed)
         y0 = {key: member.y0 for key, member in self.members.items()}
         self.layout = Layout({key: y.shape for key, y in y0.items()})
         self.coupling = host_coupling(system, y0, grid.t0)
@@ -84,10 +76,6 @@ class HostProblem:
         }
         self.iterated = rows_of(self.layout, fed_back - discrete)
 
-        self._given = Modules(given).by_type(given.dynamics)
-        self.window_is_fixed = any(operator.window for operator in operators.values())
-        self._window = None if window is None else check_count(window, "window")
-        self._usual_window = window_steps(grid, operators, self._window)
         if not any(member.is_exported for member in self.members.values()):
             self._check_steps()  # an FMU would have to be run for that
 
@@ -107,14 +95,14 @@ class HostProblem:
         """The steps of the first window. Where each run replays the past, few are cheapest."""
         restarts = {member.restart for member in self.members.values()}
         replays = restarts - {"resume", *["fork"] * bool(self.coupling.stages.iterated)}
-        if replays and self._window is None and not self.window_is_fixed:
+        if replays and self._window_is_free:
             return self.grid.steps
         return self._usual_window
 
     @property
     def window_adapts(self) -> bool:
         forks = any(member.restart == "fork" for member in self.members.values())
-        return forks and self._window is None and not self.window_is_fixed
+        return forks and self._window_is_free
 
     def steps_per_tick(self, key: str) -> int:
         """The steps of the grid in one of that type's own, or else 1."""
@@ -220,42 +208,3 @@ def _sample_times(grid: Grid) -> np.ndarray:
     ts = grid.t0 + (grid.t1 - grid.t0) * np.arange(grid.steps + 1) / grid.steps
     ts[-1] = grid.t1
     return ts
-
-
-def _without_derivatives(solver: AbstractSolver) -> AbstractSolver:
-    if isinstance(solver, Newton):
-        raise ValueError(
-            "twt.Newton() needs derivatives, which a black box does not have. Leave `solver` out: "
-            "the default is a quasi-Newton method, twt.Anderson()."
-        )
-    return replaced(solver, rtol=_RTOL) if solver.rtol is None else solver
-
-
-def _members(system: System, grid: Grid, operators: dict[str, Any]) -> dict[str, Member]:
-    modules = Modules(system)
-    dynamics, x0, params = map(modules.by_type, (system.dynamics, system.x0, system.params))
-    members: dict[str, Any] = {
-        key: None if key in operators else Boxes(key, box, x0[key], params[key], grid)
-        for key, box in dynamics.items()
-    }
-    if not operators:
-        return members
-
-    def inputs_for(outputs: Widths) -> Widths:
-        y0 = {
-            key: member.y0 if member else np.ones((len(x0[key]), outputs[key]))
-            for key, member in members.items()
-        }
-        return host_coupling(system, y0, grid.t0).inputs
-
-    with jax.enable_x64(True):
-        groups = {
-            key: cast(ModuleGroup(dynamics=dynamics[key], x0=x0[key], params=params[key]), float)
-            for key in operators
-        }
-        inputs = {key: len(group.dynamics.inputs or ()) for key, group in groups.items()}
-        if any(group.dynamics.inputs is None for group in groups.values()):
-            inputs, _ = port_widths(groups, inputs_for)
-    for key, group in groups.items():
-        members[key] = Equations(key, system, group, operators[key], inputs[key], grid)
-    return members

@@ -1,7 +1,6 @@
 """The map `F` over one window, for modules that are run from Python."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from .coupling.layout import Blocks
 from .problem import HostProblem
 from .ranges import InputRanges
 from .record import Record
+from .running.boxes import Boxes
 from .running.jobs import Job, Runner
-from .running.members import Boxes
 
 Inputs = dict[str, np.ndarray]  # each (modules, points, inputs)
 
@@ -88,7 +87,7 @@ class HostSweep:
         given, returned = (
             discrete.as_read(ys, self._previous) for ys in (self._with_trial_values({}), self.ys)
         )
-        if name := discrete.unsettled(given, returned, cast(float, self._problem.solver.rtol)):
+        if name := discrete.unsettled(given, returned, self._problem.solver.rtol):
             self._discrete_values = {n: self.ys[n][rows] for n, rows in discrete.fed_back.items()}
         return name
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.guess import extrapolate
-from .._core.solvers.anderson import Anderson
+from .._base.extrapolation import by_matrix_products
 from .._model.solution import RESULTS
 from .coupling.layout import Blocks, samples
 from .diagnosis import chatter, diagnose, not_finite
@@ -17,7 +16,7 @@ from .iteration.models import Model, new_model
 from .iteration.patience import Patience
 from .problem import HostProblem
 from .record import Record
-from .running.members import Boxes
+from .running.boxes import Boxes
 from .sweep import HostSweep
 
 _SHORT = 16  # steps; in a window up to this length, iterates have no time to explode
@@ -75,15 +74,17 @@ class WindowSolver:
         if not record.windows:
             sweep.find_discrete_values(guess)
 
-        def attempt_from(guess: Blocks, model: Model | None) -> tuple[Any, Attempt]:
+        def attempt_from(guess: Blocks, uses_model: bool) -> tuple[Any, Attempt]:
             if not guess:
                 on_sweep()
                 ran = sweep.run_loops(guess)
                 return None, Attempt(RESULTS.successful if ran else RESULTS.nonfinite, [0.0], {}, 0)
             iteration = WindowIteration(sweep, problem.solver, guess, record.peaks)
+            mixer = problem.new_mixer()
             attempt = iteration.run(
+                mixer,
                 _BEFORE_SHORTENING if can_shorten else _BEFORE_FAILING,
-                model,
+                self._model(steps, guess) if uses_model and mixer.uses_secants else None,
                 GrowthGuard(sweep, self._trusted(guess)) if is_long else None,
                 on_sweep,
             )
@@ -95,9 +96,7 @@ class WindowSolver:
         better_guesses, unsettled = len(problem.members) * (not can_shorten), None
         spare_rounds = _BEFORE_SHORTENING.sweeps + problem.solver.max_steps * (not can_shorten)
         for _ in range(_ROUNDS_IF_LONG if is_long else steps + spare_rounds):
-            iteration, attempt = attempt_from(
-                guess, self._model(steps, guess) if uses_model else None
-            )
+            iteration, attempt = attempt_from(guess, uses_model)
             if attempt.result is RESULTS.successful:
                 guess, unsettled = attempt.best, sweep.update_discrete_values()
                 if not unsettled and (sweep.is_cut_short() or not sweep.release_ranges()):
@@ -145,13 +144,11 @@ class WindowSolver:
         recent, points = self._record.recent, len(sweep.ts)
         if all(block.shape[1] == 1 for block in recent.values()):
             return self._held(points - 1)
-        guess = {n: extrapolate(block, points) for n, block in recent.items()}
+        guess = {n: by_matrix_products(block, points) for n, block in recent.items()}
         wild = is_long and is_leap(guess, self._trusted(recent)).any()
         return self._held(points - 1) if wild else guess
 
     def _model(self, steps: int, like: Blocks) -> Model | None:
-        if not like or not isinstance(self._problem.solver, Anderson):
-            return None
         in_jax = not any(isinstance(each, Boxes) for each in self._problem.members.values())
         if in_jax and sum(block.size for block in like.values()) > _LARGE:
             return None

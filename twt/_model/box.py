@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._base.arguments import check_count
-from .._core.operators.conventions import check_convention
+from .conventions import check_convention
 from .errors import Unreliable
 from .grid import Grid
 from .ports import AbstractBox, port_names, suggestion

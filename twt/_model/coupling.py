@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import sparse
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.arrays import as_floats, refuse_complex
-from .._base.as_given import RemembersArguments, remember
+from .._base.arrays import as_floats, as_host_array, refuse_complex
+from .._base.host_array import HostArray, to_jax
 from .._base.own_copy import own_copy
 from .._base.precision import full_precision
 
@@ -20,7 +22,7 @@ def _require_one_type(ys: Any, name: str) -> None:
         )
 
 
-class Diffusive(RemembersArguments):
+class Diffusive(eqx.Module):
     """All-to-all coupling `k * (mean(ys) - ys)`, at a cost linear in the number of modules.
 
     Args:
@@ -35,15 +37,14 @@ class Diffusive(RemembersArguments):
     k: Float[Array, "..."]
 
     def __init__(self, k: ArrayLike) -> None:
-        self.k = as_floats(k := own_copy(k), "k")
-        remember(self.k, k)
+        self.k = as_floats(own_copy(k), "k", as_host_array)
 
     def __call__(
         self, t: ArrayLike, ys: Float[Array, "modules outputs"]
     ) -> Float[Array, "modules outputs"]:
         _require_one_type(ys, "Diffusive")
         self._check_shape(*ys.shape)
-        return self.k * (jnp.mean(ys, axis=0) - ys)
+        return jnp.asarray(self.k) * (jnp.mean(ys, axis=0) - ys)
 
     def _check_shape(self, modules: int, outputs: int) -> None:
         if self.k.shape not in {(), (1,), (outputs,), (modules, 1), (modules, outputs)}:
@@ -53,7 +54,7 @@ class Diffusive(RemembersArguments):
             )
 
 
-class Linear(RemembersArguments):
+class Linear(eqx.Module):
     """The coupling `W @ ys`.
 
     Args:
@@ -69,13 +70,11 @@ class Linear(RemembersArguments):
     def __init__(self, W: Any) -> None:
         if hasattr(W, "tocoo"):
             refuse_complex(W, "W")
-            self.W = sparse.BCOO.from_scipy_sparse(W := W.astype(float).tocoo())
-            remember(self.W.data, W.data)
+            self.W = _from_scipy(W.astype(float).tocoo())
         elif isinstance(W, sparse.JAXSparse):
             self.W = W.to_bcoo() if isinstance(W, sparse.BCSR) else W
         else:
-            self.W = as_floats(W := own_copy(W), "W")
-            remember(self.W, W)
+            self.W = as_floats(own_copy(W), "W", as_host_array)
         if len(self.W.shape) != 2 or self.W.shape[0] != self.W.shape[1]:
             raise ValueError(f"`W` must have shape (modules, modules), got {self.W.shape}.")
 
@@ -85,11 +84,12 @@ class Linear(RemembersArguments):
     ) -> Float[Array, "modules outputs"]:
         _require_one_type(ys, "Linear")
         self._check_shape(*ys.shape)
-        if isinstance(self.W, sparse.BCOO) and self.W.n_sparse == 2:
+        W = to_jax(self.W)
+        if isinstance(W, sparse.BCOO) and W.n_sparse == 2:
             # Under `vmap`, JAX's own product raises on a gradient in the entries of `W`.
-            rows, columns = self.W.indices.T
-            return jnp.zeros_like(ys).at[rows].add(self.W.data[:, None] * ys[columns], mode="drop")
-        return self.W @ ys
+            rows, columns = W.indices.T
+            return jnp.zeros_like(ys).at[rows].add(W.data[:, None] * ys[columns], mode="drop")
+        return W @ ys
 
     def _check_shape(self, modules: int, outputs: int) -> None:
         if self.W.shape[1] != modules:
@@ -97,3 +97,10 @@ class Linear(RemembersArguments):
                 f"`W` must have shape ({modules}, {modules}) for {modules} modules, got "
                 f"{self.W.shape}."
             )
+
+
+def _from_scipy(matrix: Any) -> sparse.BCOO:
+    """As `BCOO.from_scipy_sparse`, whose constructor would convert the entries."""
+    parts = matrix.data, np.column_stack([matrix.row, matrix.col]).astype(np.int32)
+    info = {"shape": matrix.shape, "indices_sorted": False, "unique_indices": False}
+    return sparse.BCOO.tree_unflatten(info, [HostArray.of(None, part) for part in parts])

@@ -38,3 +38,12 @@ class StartAgain(Exception):
 
 class NotPicklable(pickle.PicklingError, TypeError):
     """A run or its answer cannot pass between processes. No other run will either."""
+
+
+def refusal() -> TypeError:
+    return TypeError(
+        "A solve with a black box cannot run under jax.jit, jax.grad or jax.vmap: a box is Python "
+        "code that JAX cannot trace, and it has no derivatives. Call twt.solve outside the "
+        "transformation. For a gradient, use finite differences, or solve with a surrogate of "
+        "each box from twt.learn.train."
+    )

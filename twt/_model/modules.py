@@ -29,6 +29,15 @@ def label(name: str, key: str) -> str:
     return name if key == SINGLE_TYPE else f"{name}[{key!r}]"
 
 
+def check_names(names: tuple[str, ...] | None, found: int, key: str, ports: str) -> None:
+    """Raise unless the module declares `found` of its `"inputs"` or `"outputs"`, or none."""
+    if names is not None and len(names) != found:
+        source = "the coupling gives it" if ports == "inputs" else "its `output` returns"
+        raise ValueError(
+            f"`{label('dynamics', key)}` declares the {ports} {list(names)}, but {source} {found}."
+        )
+
+
 class Modules:
     """A view of a system in which everything is a dict by module type, even if there is one."""
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.arrays import numbers_to_arrays
-from .._base.as_given import RemembersArguments, as_given, remember
+from .._base.arrays import as_host_array, is_traced, numbers_to_arrays
+from .._base.host_array import as_given
 from .._base.identity import ByIdentity, hashable
 from .._base.own_copy import own_copy
 
 
-class Shared(RemembersArguments):
+class Shared(eqx.Module):
     """Marks a value in `params` as common to all modules, so that it needs no module axis.
 
     Args:
@@ -23,17 +23,16 @@ class Shared(RemembersArguments):
     value: PyTree
 
     def __init__(self, value: PyTree) -> None:
-        self.value = hashable(numbers_to_arrays(value := own_copy(value), "Shared.value"))
-        remember(self, value)  # as a whole too, since JAX sorts the keys of a dict
-        leaves, structure = jax.tree.flatten(self.value)
-        for leaf, given in zip(leaves, structure.flatten_up_to(value), strict=True):
-            if isinstance(leaf, jax.Array):
-                remember(leaf, given)
+        value = own_copy(value)
+        self.value = hashable(numbers_to_arrays(value, "Shared.value", as_host_array))
+        # Not a field, so a rebuilt pytree goes by its leaves. JAX sorts the keys of a dict.
+        if not any(map(is_traced, jax.tree.leaves(value))):
+            vars(self)["_given"] = value
 
 
 def value_as_given(shared: Shared) -> PyTree:
-    if (whole := as_given(shared)) is not shared:
-        return whole
+    if "_given" in vars(shared):
+        return vars(shared)["_given"]
     return jax.tree.map(
         lambda leaf: leaf.wrapped if isinstance(leaf, ByIdentity) else as_given(leaf), shared.value
     )

@@ -3,9 +3,11 @@ from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .plot import draw, write_csv
+from .._tables.write import write_csv
+from .plot import draw
 from .ports import port_names, suggestion
 
 WAYS_TO_CONVERGE = "Use a shorter `window`, a smaller step or twt.Newton()."
@@ -88,6 +90,9 @@ class Solution(eqx.Module):
     @property
     def successful(self) -> Bool[Array, ""]:
         """Whether every window met the tolerance."""
+        code = self.result._value
+        if isinstance(code, np.ndarray):  # Equinox would start JAX to compare it
+            return code == RESULTS.successful._value
         return self.result == RESULTS.successful
 
     def __getitem__(self, name: str) -> Any:

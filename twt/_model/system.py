@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._base.arrays import as_floats, cast
+from .._base.host_array import to_jax
 from .._base.identity import hashable
 from .._base.own_copy import own_copy
 from .._base.trees import replaced
@@ -18,7 +19,7 @@ from .box_arguments import params_of_boxes, states_of_boxes
 from .dynamics import Dynamics
 from .grid import Grid, check_length, check_resolution
 from .modules import Modules, label
-from .parameters import Shared, as_params, is_shared, value_as_given
+from .parameters import as_params
 from .ports import AbstractBox, AbstractWiring, check_time_units
 
 _WIDE = "float64", "int64", "uint64", "complex128"
@@ -69,13 +70,13 @@ class System(eqx.Module):
                 "in twt.Linear; for no coupling, pass twt.Diffusive(0.0)."
             )
         self.dynamics = dict(dynamics) if isinstance(dynamics, dict) else dynamics
-        self.coupling = hashable(own_copy(coupling))
         if isinstance(dynamics, dict) and dynamics and params is None:
             params = dict.fromkeys(dynamics)
         modules = Modules(self)
         states, values = modules.by_type(x0, "x0"), modules.by_type(own_copy(params), "params")
         members = modules.by_type(dynamics, "dynamics")
         check_time_units(members)
+        self.coupling = hashable(own_copy(coupling if modules.has_boxes else to_jax(coupling)))
         for key, member in members.items():
             if isinstance(member, AbstractBox):
                 states[key] = states_of_boxes(states[key], label("x0", key))
@@ -90,8 +91,7 @@ class System(eqx.Module):
             with jax.enable_x64(True) if modules.has_boxes else contextlib.nullcontext():
                 states |= _initial_states(equations, states, modules.has_boxes)
                 for key in equations:
-                    given = _with_all_digits(values[key]) if modules.has_boxes else values[key]
-                    values[key] = as_params(given, len(states[key]), label("params", key))
+                    values[key] = as_params(values[key], len(states[key]), label("params", key))
         self.x0, self.params = modules.as_given(states), modules.as_given(values)
 
     # Beside black boxes, equations are in float64 whatever JAX's setting. Unpickling would round.
@@ -146,12 +146,6 @@ def _no_states(value: Any, name: str) -> Array:
             f"`{name}` must be `[None] * modules` for modules with `field=None`, got {value!r:.80}."
         )
     return x0
-
-
-def _with_all_digits(params: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda p: Shared(value_as_given(p)) if is_shared(p) else p, params, is_leaf=is_shared
-    )
 
 
 def check_system_and_grid(system: Any, grid: Any) -> None:

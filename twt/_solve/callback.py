@@ -11,8 +11,8 @@ from .._base.arrays import refuse_complex
 from .._base.host_call import call_on_host
 from .._base.identity import hashable
 from .._core.operators.base import AbstractOperator
-from .._core.operators.conventions import check_convention
 from .._core.solvers.linear import NoDerivativeError
+from .._model.conventions import check_convention
 from .._model.dynamics import Dynamics, output_of
 
 

@@ -15,8 +15,9 @@ from jaxtyping import Float
 
 from .._cosim.march import March
 from .._cosim.problem import HostProblem
+from .._cosim.running.boxes import Boxes
 from .._cosim.running.jobs import Job, Runner
-from .._cosim.running.members import Answer, Boxes, Member
+from .._cosim.running.members import Answer, Member
 from .._cosim.sweep import HostSweep
 from .._model.errors import StartAgain
 from .._model.solution import Solution

@@ -1,29 +1,28 @@
 """The exact solve, steered by surrogates. A guide changes the cost and never the answer."""
 
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import nonzero
 from .._base.trees import replaced
-from .._core.operators.choice import given_operators
-from .._core.solvers.anderson import Anderson
-from .._core.solvers.loop import converged_channels
-from .._core.solvers.norms import defect_and_size
 from .._cosim.bar import Report, progress_bar
+from .._cosim.iteration.mixers import AndersonMixer
+from .._cosim.iteration.norms import converged_channels, defect_and_size
 from .._cosim.problem import HostProblem
 from .._cosim.running.jobs import Runner
-from .._cosim.running.members import Boxes
 from .._model.modules import Modules
 from .._model.solution import Solution
-from .._model.system import System
 from .correction import CorrectedSolve, Correction, Waveforms
+from .host import on_the_host
+from .plan import Operators, Plan
 
 _INNER = 0.3  # of `rtol`, for the solves with the guide, whose residual is part of the true one
 _USELESS = 0.5  # a guide's error, as a share of the outputs' variation: it does not know the module
 _SLOW = 0.5  # the factor on the residual in one correction, above which plain sweeps do as well
 _FAR_OUTSIDE = 3.0  # widths of the trained range: no box is run on inputs beyond that
+_MEMORY = 5  # corrections that are mixed
 _RETRAIN = "Train it on this system, or leave `guide` out."
 
 
@@ -38,14 +37,10 @@ class GuidedSolve:
         guess: After `solve` has given up, the best waveforms that it found, if it found any.
     """
 
-    def __init__(
-        self, exact: HostProblem, given: System, operator: Any, guide: Any, runner: Runner
-    ) -> None:
-        self._exact, self._runner, self.guess = exact, runner, None
-        guides = given_operators(given, exact.grid, guide, "guide")
-        self._guides = {k: g for k, g in guides.items() if isinstance(exact.members[k], Boxes)}
-        self._operators = given_operators(given, exact.grid, operator) | self._guides
-        self._given, self._modules = given, Modules(given)
+    def __init__(self, exact: HostProblem, plan: Plan, guides: Operators, runner: Runner) -> None:
+        self._exact, self._plan, self._runner, self.guess = exact, plan, runner, None
+        self._guides = {key: guide for key, guide in guides.items() if key in plan.boxes}
+        self._modules = Modules(plan.system)
 
     def solve(
         self, guess: Any, stride: int, history: bool, progress: bool | None
@@ -61,15 +56,14 @@ class GuidedSolve:
         except Exception as error:  # if it is a box's own, the plain solve raises it again
             why = f"The guided solve raised {type(error).__name__}: {error}"
             why = " ".join([why, *getattr(error, "__notes__", ())])
-        warnings.warn(f"The guide is not used. {why}", stacklevel=4)
+        warnings.warn(f"The guide is not used. {why}", stacklevel=3)
         return None
 
     def _correction(self) -> Correction:
         exact = self._exact
-        solver = replaced(exact.solver, rtol=_INNER * cast(float, exact.solver.rtol))
-        operators = self._modules.as_given(dict.fromkeys(exact.members) | self._operators)
+        solver = replaced(exact.solver, rtol=_INNER * exact.solver.rtol)
         try:
-            approximate = HostProblem(self._given, exact.grid, operators, solver=solver)
+            approximate = on_the_host(self._plan.also_replacing(self._guides), solver, None)
         except ValueError as error:
             raise _NoHelp(error) from None
         if approximate.window_is_fixed and exact.jumps:
@@ -81,9 +75,9 @@ class GuidedSolve:
     def _iterate(
         self, correction: Correction, guess: Any, stride: int, history: bool, report: Report
     ) -> Solution:
-        solver, mixer = self._exact.solver, Anderson()
+        solver, mixer = self._exact.solver, AndersonMixer(_MEMORY)
         defects: Waveforms = {}
-        residuals, state, base = [], None, {}
+        residuals, base = [], {}
         while len(residuals) <= solver.max_steps:
             solved = correction.solve(defects, guess)
             if solved.failure:
@@ -95,7 +89,7 @@ class GuidedSolve:
             residuals.append(float((defect / nonzero(size)).max(initial=0)))
             if not all(np.isfinite(y).all() for y in ys.values()):
                 raise _NoHelp("A box returns NaN or infinity on the inputs that it leads to.")
-            if converged_channels(defect, size, cast(float, solver.rtol), solver.atol).all():
+            if converged_channels(defect, size, solver.rtol, solver.atol).all():
                 report(self._exact.grid.steps, self._runner.runs)
                 return self._solution(correction, solved, ys, x1, residuals, stride, history)
             report(0, self._runner.runs)
@@ -110,10 +104,9 @@ class GuidedSolve:
             # Mixed as the surrogates' outputs with the defects added, which gives each its scale.
             own = {key: solved.ys[key] - defects.get(key, 0) for key in ys}
             base = base or own
-            x, fx = ({k: (y[k] - own[k] + base[k]).T for k in ys} for y in (solved.ys, ys))
-            state = mixer.init(x) if state is None else state
-            mixed, state, *_ = mixer.step(lambda x: x, x, fx, state)
-            defects = {key: mixed[key].T - base[key] for key in ys}
+            x, fx = ([(y[k] - own[k] + base[k]).T for k in ys] for y in (solved.ys, ys))
+            mixed = zip(ys, mixer.step(lambda x: x, x, fx), strict=True)
+            defects = {key: each.T - base[key] for key, each in mixed}
         raise _NoHelp("Its corrections do not converge within the solver's `max_steps`.")
 
     def _feeding(self, ys: Waveforms) -> list[np.ndarray]:
@@ -134,7 +127,7 @@ class GuidedSolve:
         """An offset does not count: the first correction removes it."""
         for guessed, real in zip(self._feeding(solved.ys), self._feeding(ys), strict=True):
             error, variation = (np.sqrt(y.var(1).sum(1)) for y in (real - guessed, real))
-            floor = cast(float, self._exact.solver.rtol) * np.sqrt((real**2).mean(1).sum(1))
+            floor = self._exact.solver.rtol * np.sqrt((real**2).mean(1).sum(1))
             if ((error > _USELESS * variation) & (variation > floor)).any():
                 return True
         return False

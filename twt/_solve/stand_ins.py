@@ -13,7 +13,6 @@ from .._base.arrays import cast
 from .._base.identity import hashable
 from .._base.trees import replaced
 from .._core.operators.base import AbstractOperator
-from .._core.operators.choice import given_operators
 from .._model.dynamics import Dynamics
 from .._model.grid import Grid
 from .._model.modules import Modules, label
@@ -41,20 +40,6 @@ class AbstractStatefulOperator(AbstractOperator, AbstractBox):
         """`x0` and `params` are stacked, with a leading axis of modules."""
 
 
-def stand_in_operators(system: System, grid: Grid, operator: Any) -> dict[str, AbstractOperator]:
-    """The learned operators whose types `with_stand_ins` replaces."""
-    members = Modules(system).by_type(system.dynamics)
-    given = given_operators(system, grid, operator)
-    own = {k: each for k, each in members.items() if isinstance(each, AbstractStatefulOperator)}
-    for key in own.keys() - given.keys():
-        own[key].check_grid(grid)
-    return {
-        key: each
-        for key, each in (own | given).items()
-        if isinstance(members[key], AbstractBox) or isinstance(each, AbstractStatefulOperator)
-    }
-
-
 def stacked_values(system: System, key: str) -> tuple[PyTree, PyTree, int]:
     """The stacked `x0` and `params` of one type, and its number of modules."""
     modules = Modules(system)
@@ -66,11 +51,11 @@ def stacked_values(system: System, key: str) -> tuple[PyTree, PyTree, int]:
     return stack(x0), stack_params_of_boxes(params, len(x0)), len(x0)
 
 
-def with_stand_ins(system: System, grid: Grid, operator: Any) -> tuple[System, Any]:
-    """The system and the operator that a solve runs. They are the same if nothing stands in."""
-    if not (learned := stand_in_operators(system, grid, operator)):
-        return system, operator
-    modules, operators = Modules(system), given_operators(system, grid, operator)
+def with_stand_ins(
+    system: System, grid: Grid, learned: dict[str, AbstractOperator]
+) -> tuple[System, dict[str, AbstractOperator]]:
+    """The system in which `learned` have replaced their types, and the operators of those types."""
+    modules, operators = Modules(system), {}
     members, x0, params = map(modules.by_type, (system.dynamics, system.x0, system.params))
     for key, each in learned.items():
         if isinstance(each, AbstractStatefulOperator):
@@ -90,7 +75,7 @@ def with_stand_ins(system: System, grid: Grid, operator: Any) -> tuple[System, A
             x0[key] = cast(jnp.asarray(x0[key]), modules.dtype)
     parts = {"dynamics": members, "x0": x0, "params": params}
     system = replaced(system, **{name: modules.as_given(part) for name, part in parts.items()})
-    return system, modules.as_given({key: operators.get(key) for key in members})
+    return system, operators
 
 
 def _check_ports(operator: AbstractStatefulOperator, member: Any, key: str) -> None:

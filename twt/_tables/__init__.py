@@ -1,1 +1,1 @@
-"""Reading a time series from a text table, as spreadsheets, loggers and people save it."""
+"""Reading and writing tables in text files."""

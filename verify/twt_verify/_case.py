@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import twt
-from twt.internal import AbstractSolver, HostProblem, Modules, Problem, stand_in_operators
+from twt.internal import AbstractSolver, HostProblem, Modules, Plan, Problem, host_problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def is_solved_on_the_host(case: Case) -> bool:
     if Modules(case.system).has_boxes:
         return True
     return isinstance(case.grid, twt.Grid) and bool(
-        stand_in_operators(case.system, case.grid, case.operator)
+        Plan.of(case.system, case.grid, case.operator).learned
     )
 
 
@@ -81,8 +81,8 @@ def problem_of(case: Case) -> Problem:
 
 def host_problem_of(case: Case) -> HostProblem:
     members, solver = Modules(case.system).by_type(case.system.dynamics), case.solver
-    learned = stand_in_operators(case.system, case.grid, case.operator)
+    learned = Plan.of(case.system, case.grid, case.operator).learned
     in_jax = all(key in learned or isinstance(each, twt.Dynamics) for key, each in members.items())
     if in_jax and (not learned or isinstance(solver, twt.Newton)):  # which the host does not have
         solver = None
-    return HostProblem(case.system, case.grid, case.operator, solver=solver, window=case.window)
+    return host_problem(case.system, case.grid, case.operator, solver=solver, window=case.window)

@@ -12,7 +12,7 @@ from ..._model.solution import RESULTS
 from ..._model.system import System
 from ..axes import Iterate, Waveforms
 from ..guess import as_waveforms
-from ..march import solve
+from ..march import relax
 from ..operators.base import AbstractOperator
 from ..problem import Problem
 from ..solvers.newton import Newton
@@ -55,7 +55,7 @@ def spectrum(
 def _fixed_point(problem: Problem, operator: Any) -> Any:
     result = RESULTS.successful
     for solver in dict.fromkeys([problem.solver, Newton()]):
-        solution = solve(
+        solution = relax(
             problem.system,
             problem.grid,
             operator,

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._model.conventions import CONVENTION_ORDERS
 from ..axes import Iterate
 from ..basis import Samples
-from ..operators.conventions import CONVENTION_ORDERS
 from ..sweep import Sweep
 from .eigenvalues import causal_radius, gain, radius
 from .matrices import JacobianProducts, Matrix, restrict

@@ -5,10 +5,10 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..._base.arguments import check_count
+from ..._model.conventions import check_convention
 from ..._model.dynamics import Dynamics
 from ..._model.grid import Grid
 from ..basis import AbstractBasis, Samples
-from .conventions import check_convention
 
 
 class AbstractOperator(eqx.Module):

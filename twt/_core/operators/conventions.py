@@ -1,4 +1,4 @@
-"""Which input a step sees between two samples."""
+"""The input between two samples, as each convention interpolates it."""
 
 import functools
 import itertools
@@ -9,14 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-CONVENTION_ORDERS = {"start": 1, "end": 1, "nearest": 2, "linear": 2, "cubic": 4}
+from ..._model.conventions import CONVENTION_ORDERS
+
 _SHORT_WINDOW = 17  # samples, up to which a dense stencil takes a tenth off a large gradient
-
-
-def check_convention(convention: Any, name: str = "convention") -> str:
-    if not isinstance(convention, str) or convention not in CONVENTION_ORDERS:
-        raise ValueError(f"`{name}` must be one of {list(CONVENTION_ORDERS)}, got {convention!r}.")
-    return convention
 
 
 def in_half_steps(ts: Array, us: Array) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._base.arguments import check_count, check_tolerance
 from ..._base.closures import convert_closure
 from ..._base.trees import replaced, select, without_derivatives
+from ..._model.conventions import check_convention
 from ..._model.dynamics import Dynamics, output_of
 from .base import AbstractOperator
-from .conventions import check_convention, in_half_steps, input_at, step_polynomials
+from .conventions import in_half_steps, input_at, step_polynomials
 
 _ROUND_OFF = 30  # the factor by which a tolerance stays above the measured round-off of a rate
 _NOISE_SAMPLES = 8  # of a rate; a few in a row can be free of round-off by chance

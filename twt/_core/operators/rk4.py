@@ -8,16 +8,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base.arguments import check_count
 from ..._base.trees import add, replaced
+from ..._model.conventions import check_convention
 from ..._model.dynamics import Dynamics, output_of
 from .base import AbstractOperator
-from .conventions import (
-    check_convention,
-    cubic_midpoints,
-    differences,
-    in_half_steps,
-    input_at,
-    stencils,
-)
+from .conventions import cubic_midpoints, differences, in_half_steps, input_at, stencils
 from .entries import bypassing_vectors
 
 # Carried as scalars, so few states vectorise over the modules. With five, the many small kernels

@@ -16,7 +16,7 @@ from .norms import channel_scales, norm
 
 
 class NoDerivativeError(NotImplementedError):
-    """Raised on differentiating a black box."""
+    """Raised on differentiating code that is not JAX's."""
 
 
 def forward_mode(fn: Map, x: PyTree) -> Map | None:
@@ -42,7 +42,7 @@ def linearise(fn: Map, x: PyTree, fx: PyTree) -> Map:
 
     def product(v: PyTree) -> PyTree:
         length = norm(divide(v, scale))
-        # Longer than the usual √eps, since a black box's adaptive steps jitter far above eps.
+        # Longer than the usual √eps, since an operator's adaptive steps jitter far above eps.
         step = jnp.cbrt(jnp.finfo(length.dtype).eps) / nonzero(length)
         return times(1 / step, subtract(fn(add(x, step, v)), fx))
 

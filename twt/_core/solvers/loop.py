@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._base.arrays import namespace, nonzero
+from ..._base.arrays import nonzero
 from ..._base.trees import add, all_finite, select, subtract, zeros_like
 from ..._model.solution import RESULTS
 from .base import AbstractSolver, Proposal
@@ -65,11 +65,7 @@ class _LoopState(NamedTuple):
 
 
 def meets_tolerance(solver: AbstractSolver, defect: Array, size: Array) -> Array:
-    return converged_channels(defect, size, solver.rtol_for(size), solver.atol).all()
-
-
-def converged_channels(defect: Array, size: Array, rtol: float, atol: float) -> Array:
-    return (defect <= atol + rtol * size) & namespace(size).isfinite(size)
+    return ((defect <= solver.atol + solver.rtol_for(size) * size) & jnp.isfinite(size)).all()
 
 
 def iterate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._base.arrays import namespace, nonzero
+from ..._base.arrays import nonzero
 from ..._base.trees import multiply
 
 
@@ -18,7 +18,7 @@ def dot(x: PyTree, y: PyTree) -> Float[Array, ""]:
 
 def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
     """Each channel's sum, shaped to broadcast against `leaf`."""
-    if leaf.ndim > 1 and namespace(leaf) is jnp:
+    if leaf.ndim > 1:
         # On a CPU, XLA vectorises this product, and takes four times as long to sum.
         leaf = jnp.matmul(leaf, jnp.ones((leaf.shape[-1], 1), leaf.dtype), precision="highest")
     return leaf.sum(tuple(range(1, leaf.ndim)), keepdims=True)
@@ -27,13 +27,11 @@ def _totals(leaf: Float[Array, "channels ..."]) -> Float[Array, "channels ..."]:
 def _norms(leaf: Array) -> Float[Array, "channels ..."]:
     # Scaled first, since squares leave float32's range at 1e±19.
     scale = _totals(abs(leaf))
-    return scale * namespace(leaf).sqrt(_totals((leaf / nonzero(scale)) ** 2))
+    return scale * jnp.sqrt(_totals((leaf / nonzero(scale)) ** 2))
 
 
 def _totals_in_one_pass(*leaves: Float[Array, "channels ..."]) -> Sequence[Array]:
     """`_totals` of each. XLA fuses a joint sum with what it sums, and so stores no array."""
-    if namespace(leaves[0]) is not jnp:
-        return [_totals(leaf) for leaf in leaves]
     zeros, axes = (np.zeros((), leaves[0].dtype),) * len(leaves), range(1, leaves[0].ndim)
     for _ in axes:  # time first, which leaves the modules to be vectorised
         leaves = jax.lax.reduce(leaves, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (1,))
@@ -42,17 +40,17 @@ def _totals_in_one_pass(*leaves: Float[Array, "channels ..."]) -> Sequence[Array
 
 def _defect_and_size(a: Array, b: Array) -> tuple[Array, Array]:
     difference = a - b
-    xp, least = namespace(difference), math.sqrt(jnp.finfo(difference.dtype).tiny)
-    a, b = (xp.asarray(leaf, difference.dtype) for leaf in (a, b))
+    least = math.sqrt(jnp.finfo(difference.dtype).tiny)
+    a, b = (jnp.asarray(leaf, difference.dtype) for leaf in (a, b))
     # Clipped, which suffices, since XLA may square the factor before it multiplies by it.
-    scale = xp.clip(xp.maximum(*_totals_in_one_pass(abs(a), abs(b))), least, 1 / least)
+    scale = jnp.clip(jnp.maximum(*_totals_in_one_pass(abs(a), abs(b))), least, 1 / least)
     squares = _totals_in_one_pass(*((leaf * (1 / scale)) ** 2 for leaf in (difference, a, b)))
-    return scale * xp.sqrt(squares[0]), scale * xp.sqrt(xp.maximum(*squares[1:]))
+    return scale * jnp.sqrt(squares[0]), scale * jnp.sqrt(jnp.maximum(*squares[1:]))
 
 
 def _flat(tree: PyTree) -> Float[Array, " channels"]:
     leaves = [leaf.ravel() for leaf in jax.tree.leaves(tree)]
-    return leaves[0] if len(leaves) == 1 else namespace(leaves[0]).concatenate(leaves)
+    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
 
 
 def channel_norms(x: PyTree) -> Float[Array, " channels"]:

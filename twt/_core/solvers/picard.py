@@ -1,8 +1,8 @@
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..._base.arrays import namespace
 from ..._base.trees import add, subtract
 from .base import AbstractSolver, Map, Proposal
 
@@ -13,8 +13,8 @@ class Picard(AbstractSolver):
     Without damping it converges, from nearby, exactly if the spectral radius of `∂F/∂X` is below 1.
 
     Attributes:
-        rtol: The relative tolerance of the residual. The default is 1e-10 in float64, 1e-5 in
-            float32, and 1e-6 with black boxes.
+        rtol: The relative tolerance of the residual. The default is 1e-10 in float64 and 1e-5 in
+            float32, unless `solve` says otherwise.
         atol: The absolute tolerance, in the units of the outputs.
         max_steps: The most iterations in one window.
         damping: The relaxation factor, in (0, 1].
@@ -39,5 +39,4 @@ class Picard(AbstractSolver):
 
 def _ignoring_round_off(old: Array, new: Array) -> Array:
     # A long window amplifies a flicker in the last bit of its first samples until Picard stalls.
-    xp = namespace(new)
-    return xp.where(abs(new - old) <= 4 * xp.finfo(old.dtype).eps * abs(old), old, new)
+    return jnp.where(abs(new - old) <= 4 * jnp.finfo(old.dtype).eps * abs(old), old, new)

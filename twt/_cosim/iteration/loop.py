@@ -1,23 +1,18 @@
-"""One window's fixed point: the solvers' own steps and test of convergence, run from Python."""
+"""Iterating one window. Mixers propose points, and only this loop judges them."""
 
-import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
 from ..._base.arrays import nonzero
 from ..._base.trees import add, times
-from ..._core.solvers.anderson import Anderson
-from ..._core.solvers.base import AbstractSolver
-from ..._core.solvers.loop import converged_channels
-from ..._core.solvers.norms import defect_and_size
-from ..._core.solvers.picard import Picard
 from ..._model.solution import RESULTS
 from ..coupling.layout import Blocks
 from .growth import GrowthGuard
+from .mixers import Mixer, Rows
 from .models import Model
+from .norms import converged_channels, defect_and_size, flat
 from .patience import Patience, Progress
 
 # A step is at most this over `rtol` times the defect. Otherwise a loop without a solution, such as
@@ -29,7 +24,11 @@ _TRUST, _LAST_STEP = 30, 3
 _NOISE = 10  # times `rtol`: a box's own noise may be a good part of a secant that short
 _NOISE_SAMPLES = 5
 
-_Rows = list[np.ndarray]  # each (channels, values)
+
+class SolverOptions(Protocol):
+    rtol: float
+    atol: float
+    max_steps: int
 
 
 class Attempt(NamedTuple):
@@ -42,31 +41,32 @@ class Attempt(NamedTuple):
 class WindowIteration:
     """Iterates one window from one guess.
 
-    Solvers get each port as a row. Its peak in earlier windows is appended as one more sample, so
+    Mixers get each port as a row. Its peak in earlier windows is appended as one more sample, so
     that a port that has died away is not held to the size of its own noise.
     """
 
     def __init__(
         self,
         sweep: Callable[[Blocks], Blocks],
-        solver: AbstractSolver,
+        solver: SolverOptions,
         guess: Blocks,
         floors: dict[int, np.ndarray],
     ) -> None:
         self._sweep, self._solver, self._guess, self._floors = sweep, solver, guess, floors
-        self._rtol, self._atol = cast(float, solver.rtol), solver.atol
+        self._rtol, self._atol = solver.rtol, solver.atol
         self._resolution = max(self._rtol, float(np.finfo(float).eps))
         self._row_lengths = [b[0].size + 1 for b in guess.values() for _ in range(len(b))]
 
     def run(
         self,
+        mixer: Mixer,
         patience: Patience,
         model: Model | None,
         guard: GrowthGuard | None,
         on_sweep: Callable[[], None],
     ) -> Attempt:
         x = best = self._rows(self._guess)
-        state = progress = sound = None
+        progress = sound = None
         retreats = patience.retreats
         residuals, values, defects, channel = [], [], [], 0
 
@@ -88,8 +88,8 @@ class WindowIteration:
                 return ended(
                     RESULTS.diverged if progress and progress.has_grown else RESULTS.nonfinite
                 )
-            values.append(_flat(fx))
-            defects.append(values[-1] - _flat(x))
+            values.append(flat(fx))
+            defects.append(values[-1] - flat(x))
             if (met := converged_channels(defect, size, self._rtol, self._atol)).all():
                 best = fx if model is None else self._learn(model, values, defects, scale)
                 return ended(RESULTS.successful)
@@ -101,12 +101,12 @@ class WindowIteration:
             if progress.is_hopeless or len(residuals) > self._solver.max_steps:
                 return ended(RESULTS.diverged if progress.has_grown else RESULTS.max_steps_reached)
 
-            proposal, state = self._step(x, fx, scale, model, state)
+            proposal = self._step(mixer, x, fx, scale, model)
             if guard is not None and not guard.admits(*map(self._blocks, (x, fx, proposal))):
                 return ended(RESULTS.diverged)
             x, sound = proposal, x
 
-    def _learn(self, model: Model, values: list[Any], defects: list[Any], scale: Any) -> _Rows:
+    def _learn(self, model: Model, values: list[Any], defects: list[Any], scale: Any) -> Rows:
         """Teach `model` a converged window. Returns one more step, for a better next guess."""
         if len(values) > 1:
             noise = _NOISE * self._resolution
@@ -125,24 +125,17 @@ class WindowIteration:
             found.append(bend / nonzero(size))
         return np.max(found, axis=0)
 
-    def _step(
-        self, x: _Rows, fx: _Rows, scale: Any, model: Model | None, state: Any
-    ) -> tuple[_Rows, Any]:
-        solver, value = self._solver, _flat(fx)
-        defect = value - _flat(x)
+    def _step(self, mixer: Mixer, x: Rows, fx: Rows, scale: Any, model: Model | None) -> Rows:
+        value = flat(fx)
+        defect = value - flat(x)
         if model is not None:
             fx = self._unflat(
                 value + self._limited(model.correction(defect), _TRUST, defect, scale)
             )
-        in_numpy = type(solver) in (Anderson, Picard)
-        precision = contextlib.nullcontext() if in_numpy else jax.enable_x64(True)
-        with np.errstate(all="ignore"), precision:
-            # Called on the class, since binding a method of an Equinox module takes 0.1 ms.
-            state = type(solver).init(solver, x) if state is None else state
-            found = type(solver).step(solver, self._fn, x, fx, state)
-        step = _flat([np.asarray(rows) for rows in found.x]) - value
+        with np.errstate(all="ignore"):
+            step = flat(mixer.step(self._fn, x, fx)) - value
         longest = _LONGEST_STEP / self._resolution
-        return self._unflat(value + self._limited(step, longest, defect, scale)), found.state
+        return self._unflat(value + self._limited(step, longest, defect, scale))
 
     def _limited(
         self, step: np.ndarray, factor: float, defect: np.ndarray, scale: Any
@@ -151,20 +144,20 @@ class WindowIteration:
         length, size = (abs(np.array([step, defect])) / self._spread(scale)).max(1).tolist()
         return step * (factor * size / length) if length > factor * size else step
 
-    def _fn(self, x: _Rows) -> _Rows:
+    def _fn(self, x: Rows) -> Rows:
         return self._rows(self._sweep(self._blocks(x)))
 
-    def _rows(self, x: Blocks) -> _Rows:
+    def _rows(self, x: Blocks) -> Rows:
         return [
             np.concatenate([block.reshape(len(block), -1), self._floors[n][:, None]], 1)
             for n, block in x.items()
         ]
 
-    def _blocks(self, x: _Rows) -> Blocks:
+    def _blocks(self, x: Rows) -> Blocks:
         pairs = zip(self._guess.items(), x, strict=True)
         return {n: rows[:, :-1].reshape(like.shape) for (n, like), rows in pairs}
 
-    def _unflat(self, vector: np.ndarray) -> _Rows:
+    def _unflat(self, vector: np.ndarray) -> Rows:
         rows = []
         for block in self._guess.values():
             count = block.size + len(block)
@@ -175,7 +168,3 @@ class WindowIteration:
     def _spread(self, by_channel: np.ndarray) -> np.ndarray:
         """A value for each channel, repeated for each of its entries in a flat iterate."""
         return by_channel.repeat(self._row_lengths)
-
-
-def _flat(x: _Rows) -> np.ndarray:
-    return x[0].ravel() if len(x) == 1 else np.concatenate([rows.ravel() for rows in x])

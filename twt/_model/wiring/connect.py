@@ -53,14 +53,12 @@ def connect(
         if isinstance(member, AbstractBox):
             member._check_params(values[name], name)
     wiring = _wiring(members, wires, values)
-    with_boxes = any(isinstance(member, AbstractBox) for member in members.values())
     for name, member in members.items():
         if isinstance(member, AbstractBox):
             states[name], values[name] = [states[name]], [values[name]]
         else:
             states[name] = [_state_of(member, states[name], name)]
-            with jax.enable_x64(with_boxes or jax.config.jax_enable_x64):  # pyright: ignore
-                values[name] = None if values[name] is None else Shared(values[name])
+            values[name] = None if values[name] is None else Shared(values[name])
     return System(members, states, values, wiring)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..._cosim.running.members import Boxes
+from ..._cosim.running.boxes import Boxes
 from ..._model.ports import suggestion
 from .._recipe import Recipe
 from .values import Values, with_numbers

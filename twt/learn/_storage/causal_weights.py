@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arguments import check_count
-from ..._core.operators.conventions import check_convention
+from ..._model.conventions import check_convention
 from ..._model.grid import Grid
 from ..._model.ports import port_names
 from .._data.coverage import coverage_from_json

@@ -15,14 +15,14 @@ from ..._base.printable import printable
 from ..._base.trees import replaced
 from ..._core.operators.rk4 import RK4
 from ..._core.operators.stateless import Stateless
-from ..._cosim.problem import HostProblem
+from ..._cosim.running.boxes import Boxes
 from ..._cosim.running.jobs import Runner
-from ..._cosim.running.members import Boxes
 from ..._model.box import BlackBox
 from ..._model.dynamics import Dynamics
 from ..._model.grid import Grid
 from ..._model.modules import Modules, label
 from ..._model.system import System
+from ..._solve.host import host_problem
 from ..._solve.stand_ins import stacked_values
 from .._causal_surrogate import CausalSurrogate
 from .._data.design import Design
@@ -46,7 +46,7 @@ def train_on_runs(
 ) -> CausalSurrogate:
     recipe, runner = as_causal(recipe), Runner(executor)
     system = _with_a_box(system, grid, key, recipe.substeps)
-    problem = HostProblem(system, grid)
+    problem = host_problem(system, grid)
     member = cast(Boxes, problem.members[key])
     values = named_values(*stacked_values(system, key)[:2])
     if values.mixed:
@@ -109,7 +109,7 @@ def _with_a_box(system: System, grid: Grid, key: str, substeps: int) -> System:
         raise ValueError(
             f"`{label('dynamics', key)}` is a surrogate already. Name another `module`."
         )
-    member = HostProblem(system, grid).members[key]
+    member = host_problem(system, grid).members[key]
     operator = eqx.filter_jit(Stateless() if dynamics.field is None else RK4(substeps=substeps))
 
     def run(ts: Any, x0: Any, us: Any, params: Any) -> Any:

@@ -12,6 +12,7 @@ from ..._cosim.problem import HostProblem
 from ..._cosim.running.members import Answer, Member
 from ..._model.modules import Modules
 from ..._model.system import System
+from ..._solve.host import host_problem
 from .._causal_surrogate import CausalSurrogate
 
 _SOLVER = Anderson(rtol=1e-5, memory=20)
@@ -40,7 +41,7 @@ def inputs_with_surrogate(
     system: System, problem: HostProblem, key: str, surrogate: CausalSurrogate
 ) -> Inputs | None:
     operator = Modules(system).as_given({key: surrogate})
-    return _inputs(HostProblem(system, problem.grid, operator, solver=_SOLVER), key)
+    return _inputs(host_problem(system, problem.grid, operator, solver=_SOLVER), key)
 
 
 def _inputs(problem: HostProblem, key: str) -> Inputs | None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twt.internal import Correction, HostProblem, numbers_of
+from twt.internal import Correction, host_problem, numbers_of
 
 from .._context import CheckContext, cached
 from .._finding import Skip
@@ -69,7 +69,9 @@ def _correction(context: CheckContext) -> Correction:
         )
     others = context.case.operator if isinstance(context.case.operator, dict) else {}
     operator = modules.as_given({k: None if k in host.learned else others.get(k) for k in members})
-    return Correction(HostProblem(context.system, context.grid, operator), host, list(host.learned))
+    return Correction(
+        host_problem(context.system, context.grid, operator), host, list(host.learned)
+    )
 
 
 @cached

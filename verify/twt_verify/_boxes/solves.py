@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 import twt
-from twt.internal import HostProblem, March, Member, with_tolerance
+from twt.internal import March, Member, host_problem, with_tolerance
 
 from .._context import CheckContext, cached, remedies
 from .._norms import channel_norm, ratio, variation
@@ -46,7 +46,7 @@ def _solve(
     options: dict[str, Any] = {"solver": solver, "window": _window(context, grid)}
     if context.on_the_host or members:
         options["solver"] = solver if context.on_the_host else None
-        problem = HostProblem(with_copied_states(context, system), grid, case.operator, **options)
+        problem = host_problem(with_copied_states(context, system), grid, case.operator, **options)
         problem = problem.with_members(members(problem.members)) if members else problem
         march = March(problem, history=history, stride=stride)
         found, failure = march.solve(throw=False, progress=False), march.failure

@@ -1,0 +1,3 @@
+from .._core.solvers.base import AbstractSolver, Proposal
+
+__all__ = ["AbstractSolver", "Proposal"]
