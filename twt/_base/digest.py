@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import is_traced
+from .jaxprs import unwrapped
 
 
 class Digest:
@@ -54,7 +55,7 @@ class Digest:
         self._hash.update(np.asarray(array).tobytes())
 
     def _add_jaxpr(self, closed: Any) -> None:
-        jaxpr, numbering = getattr(closed, "jaxpr", closed), {}
+        jaxpr, numbering = unwrapped(closed), {}
 
         def add_atoms(atoms: Sequence[Any]) -> None:
             for atom in atoms:

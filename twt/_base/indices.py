@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from .arrays import is_traced
+from .jaxprs import unwrapped
 
 Constant = Callable[[], Any]  # evaluated only if it turns out to be an index
 Mode = jax.lax.GatherScatterMode
@@ -19,7 +20,7 @@ Mode = jax.lax.GatherScatterMode
 
 def check_indices(name: str, closed: Any, arguments: Sequence[Constant | None] = ()) -> None:
     """Raise if the closed jaxpr of the function `name` has such an index."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = unwrapped(closed)
     known = {var: each for var, each in zip(jaxpr.invars, arguments, strict=False) if each}
     for var, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False):
         if not is_traced(value):

@@ -10,14 +10,15 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from ..._base.jaxprs import rewritten
+
 
 def bypassing_vectors(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, where reading an entry of a vector that was built from scalars gives that scalar."""
 
     def bypassed(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-        simpler = core.ClosedJaxpr(_bypass(closed.jaxpr), closed.consts)
-        results = core.jaxpr_as_fun(simpler)(*jax.tree.leaves(args))
+        results = core.jaxpr_as_fun(rewritten(closed, _bypass))(*jax.tree.leaves(args))
         return jax.tree.structure(shapes).unflatten(results)
 
     return bypassed
