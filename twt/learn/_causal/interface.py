@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..._core.operators.conventions import check_convention
+from ..._model.conventions import check_convention
 from ..._model.grid import Grid
 from ..._model.ports import port_names
 
