@@ -28,7 +28,8 @@ def test_any_window_and_solver_serve(room, options):
 
 def test_later_inputs_leave_earlier_outputs_alone(room):
     us = np.sin(TS)[:, None]
-    first, second = (room(None, TS, 0.5, u, {"loss": 1.0})[0] for u in (us, us + (TS > 2)[:, None]))
+    respond = jax.jit(lambda us: room(None, TS, 0.5, us, {"loss": 1.0})[0])
+    first, second = respond(us), respond(us + (TS > 2)[:, None])
     np.testing.assert_array_equal(first[TS <= 2], second[TS <= 2])
     assert second[-1] - first[-1] == pytest.approx(1 - np.exp(-1.95), rel=0.01)
 

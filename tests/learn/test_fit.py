@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import plants
 import pytest
@@ -53,7 +54,7 @@ def test_noise_is_not_learned(recipe):
     options = {"run": tank, "samples": (80, 120), "x0": [0.0]}
     surrogate = fit(*record(50, noise=0.01, **options), recipe=recipe)
     ts, us, ys = record(5, seed=1, **options | {"samples": (100, 101)})
-    found = [surrogate(None, ts[0], None, u, None)[0] for u in us]
+    found = list(map(jax.jit(lambda u: surrogate(None, ts[0], None, u, None)[0]), us))
     error = miss(np.array(found), np.array(ys))
     print(f"tank: {error:.2g}")
     assert error < 0.01 < 1.5 * surrogate.held_out.median

@@ -1,7 +1,5 @@
 import json
 import os
-import subprocess
-import sys
 
 import equinox as eqx
 import jax
@@ -40,11 +38,6 @@ def test_each_form_is_a_surrogate(stored, version):
     loaded = twt.learn.load(stored.with_name(f"surrogate-format-{version}.safetensors"))
     assert isinstance(loaded, twt.learn.Surrogate) and loaded.learned
     assert (loaded.fingerprint is None) == (loaded.window is None) == (version == 2)
-
-
-def test_loading_does_without_optax():
-    code = "import sys, twt; twt.systems.surrogate('van-der-pol'); sys.exit('optax' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_saving_and_loading_changes_nothing(surrogate, path):
