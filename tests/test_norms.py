@@ -3,9 +3,14 @@ import numpy as np
 import pytest
 
 from twt._core.solvers.norms import defect_and_size
+from twt._cosim.iteration import norms
 
 
-@pytest.mark.parametrize("measure", [defect_and_size, jax.jit(defect_and_size)], ids=["np", "jax"])
+def in_numpy(x, fx):
+    return norms.defect_and_size(*([np.float64(each["a"])] for each in (x, fx)))
+
+
+@pytest.mark.parametrize("measure", [in_numpy, jax.jit(defect_and_size)], ids=["np", "jax"])
 @pytest.mark.parametrize(
     ("dtype", "unit"),
     [("float32", 1e-30), ("float32", 3e37), ("float64", 1e-300), ("float64", 1e307)],

@@ -160,3 +160,12 @@ def test_a_changed_copy_has_its_new_numbers():
         system = THIRDS["Linear"]()
         doubled = eqx.tree_at(lambda s: s.coupling.W, system, 2 * system.coupling.W)
         assert outputs(doubled)[2] == pytest.approx(2 * THIRD)
+
+
+def test_a_couplings_numbers_serve_as_jax_arrays():
+    linear, shared = twt.Linear(SWAP), twt.Shared([1.0, 2.0])
+    assert linear.W.at[0, 0].set(3.0).tolist() == [[3, 1], [1, 0]]
+    assert jax.jit(lambda row: linear.W[row, 0] + shared.value[row])(1) == 3
+    assert eqx.filter_grad(lambda s: (s.value**2).sum())(shared).value.tolist() == [2, 4]
+    system = twt.System(RATE, [[0.0], [1.0]], twt.Shared(1.0), linear)
+    assert all(isinstance(leaf, jax.Array) for leaf in (system.coupling.W, system.params.value))

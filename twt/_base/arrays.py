@@ -128,13 +128,13 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def nonzero(value: Array) -> Array:
+def nonzero(value: Any) -> Any:
     """A divisor: `value`, with 1 in place of 0."""
     return value + (value == 0) if namespace(value) is np else jnp.where(value == 0, 1, value)
 
 
 def namespace(array: Any) -> Any:
-    """NumPy for its own arrays, so that a solver's step on the host compiles nothing."""
+    """NumPy for its own arrays, so that work on the host compiles nothing."""
     return np if isinstance(array, (np.ndarray, np.generic)) else jnp
 
 

@@ -17,7 +17,6 @@ from .coupling.base import HostCoupling
 from .coupling.choice import host_coupling
 from .coupling.layout import Layout
 from .discrete import DiscreteOutputs, discrete_ports, rows_of
-from .iteration.loop import SolverOptions
 from .iteration.mixers import Mixer
 from .running.boxes import Boxes
 from .running.members import Member
@@ -30,6 +29,7 @@ class HostProblem:
         system: The system that is run, in which `learned` have replaced their types.
         members: Each type as something that can be run.
         learned: The surrogates that stand in for module types.
+        solver: Only its `rtol`, `atol` and `max_steps` are read.
         new_mixer: Gives what proposes the iterates, for one attempt at a window.
         window_is_fixed: Whether a member works only on windows of the usual length.
         y0: The outputs that the first sweep starts from.
@@ -43,7 +43,7 @@ class HostProblem:
         members: dict[str, Member],
         *,
         originals: Mapping[str, Any],
-        learned: Mapping[str, Any],
+        learned: dict[str, Any],
         solver: Any,
         new_mixer: Callable[[], Mixer],
         window: int,
@@ -53,8 +53,7 @@ class HostProblem:
         """`originals` holds each type as the user gave it, and `window` is the usual length."""
         self.system, self.grid, self.members = system, grid, members
         self._given, self.learned = originals, learned
-        self.solver: SolverOptions = solver
-        self.new_mixer = new_mixer
+        self.solver, self.new_mixer = solver, new_mixer
         self._usual_window, self.window_is_fixed = window, window_is_fixed
         self._window_is_free = not (window_is_given or window_is_fixed)
         y0 = {key: member.y0 for key, member in self.members.items()}

@@ -6,10 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from .._base.arguments import check_count
+from .._base.suggestion import suggestion
 from .conventions import check_convention
 from .errors import Unreliable
 from .grid import Grid
-from .ports import AbstractBox, port_names, suggestion
+from .ports import AbstractBox, port_names
 from .ticks import check_positive, subdivided
 
 # How a run gets to its window's start: from a saved state, from a copy of a process, or from the

@@ -1,8 +1,7 @@
-"""The names of a module's inputs and outputs, and what the core knows of boxes and wiring."""
+"""The names of a module's inputs and outputs, and what a system knows of boxes and wiring."""
 
 import abc
 import contextlib
-import difflib
 import itertools
 import math
 import numbers
@@ -95,12 +94,3 @@ def port_names(ports: Any, argument: str) -> tuple[str, ...]:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"`{argument}` names {repeated[0]!r} twice. Give each port its own name.")
     return tuple(map(str, names))
-
-
-def suggestion(name: Any, known: Iterable[str]) -> str:
-    """A sentence with the known name that is nearest to `name`, or else with the first few."""
-    folded = {each.casefold(): each for each in known}
-    if near := difflib.get_close_matches(str(name).casefold(), folded, 1):
-        return f"Did you mean {folded[near[0]]!r}?"
-    names = [repr(each) for each in folded.values()]
-    return f"Choose from {', '.join(names[:12])}{', …' * (len(names) > 12)}." if names else ""

@@ -6,9 +6,10 @@ import equinox.internal as eqxi
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.suggestion import suggestion
 from .._tables.write import write_csv
 from .plot import draw
-from .ports import port_names, suggestion
+from .ports import port_names
 
 WAYS_TO_CONVERGE = "Use a shorter `window`, a smaller step or twt.Newton()."
 SHORTER_WINDOW = " or a shorter `window`"

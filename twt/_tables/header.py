@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .._model.ports import suggestion
+from .._base.suggestion import suggestion
 from .column import TableError
 from .names import bare, matches
 from .rows import BLANKS, FIGURE, RULE, SEPARATORS, Row, holds_units, split

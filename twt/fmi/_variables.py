@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.limits import MOST_PORTS
-from .._model.ports import port_names, suggestion
+from .._base.suggestion import suggestion
+from .._model.ports import port_names
 from ._description import Description, Variable
 from ._native import Values
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import cast, is_traced
 from .._base.printable import printable
+from .._base.suggestion import suggestion
 from .._core.operators.base import AbstractOperator
 from .._model.dynamics import Dynamics
 from .._model.grid import Grid
-from .._model.ports import suggestion
 from .._solve.stacking import stack
 from .._solve.stand_ins import AbstractStatefulOperator, StandIn
 from ._data.coverage import Coverage

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ..._base.suggestion import suggestion
 from ..._model.dynamics import Dynamics
 from ..._model.grid import Grid
 from ..._model.modules import Modules, label
-from ..._model.ports import suggestion
 from ..._model.system import System
 from .base import AbstractOperator, check_operator
 from .rk4 import RK4

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arrays import is_traced, refuse_units
+from ..._base.suggestion import suggestion
 from ..dynamics import Dynamics
 from ..parameters import Shared
-from ..ports import AbstractBox, suggestion
+from ..ports import AbstractBox
 from ..system import System
 from .coupling import Wiring
 from .units import check_units

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..._base.suggestion import suggestion
 from ..._cosim.running.boxes import Boxes
-from ..._model.ports import suggestion
 from .._recipe import Recipe
 from .values import Values, with_numbers
 
