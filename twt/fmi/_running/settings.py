@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._model.ports import suggestion
+from ..._base.suggestion import suggestion
 from .._archive.description import Description
 from .._archive.variables import Variable, dtype_of
 from .._native.messages import Values
