@@ -27,7 +27,11 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
-QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=0"
+    # On nested loops, such as diffrax's, these two take three quarters of the compilation.
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+)
 if jax.__version__.startswith("0.10."):
     QUICK_COMPILATION += (
         " --xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
