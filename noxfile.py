@@ -10,7 +10,7 @@ import nox
 
 nox.needs_version = ">=2025.2.9"
 nox.options.default_venv_backend = "uv|virtualenv"
-nox.options.sessions = ["lint", "types", "gate", "tests", "verify"]
+nox.options.sessions = ["ci"]
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 CUDA_SETTINGS = {
@@ -60,29 +60,62 @@ def gpu_model() -> str | None:
     return found.stdout.strip().partition("\n")[0] or None
 
 
+def check_style(session: nox.Session) -> None:
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
+    session.run("python", ".ci/import_circles.py")
+    workflows = sorted(Path(".github/workflows").glob("*.yml"))
+    session.run("check-jsonschema", "--builtin-schema", "vendor.github-workflows", *workflows)
+
+
+@nox.session
+def ci(session: nox.Session) -> None:
+    """Run `lint`, `types`, `gate`, `tests` and `verify` in one environment."""
+    install(session, "lint", "types", "test")
+    check_style(session)
+    session.run("pyright")
+    session.run("python", "-m", "benchmarks.history.gate")
+    pytest(session, "tests", "verify", "benchmarks/history")
+
+
 @nox.session
 def tests(session: nox.Session) -> None:
-    """Run the unit tests, and a quick untimed pass over the benchmarks."""
-    install(session, "test", "peers")
+    """Run the unit tests."""
+    install(session, "test")
     pytest(session, "tests")
-    if not session.posargs:
-        pytest(session, "benchmarks", "-m", "quick", "--benchmark-disable")
 
 
 @nox.session
 def verify(session: nox.Session) -> None:
     """Run the property tests, the seeded faults and the paper's claims."""
-    install(session, "test", "battery")
+    install(session, "test")
     pytest(session, "verify")
-    if not session.posargs:
-        pytest(session, "tests", "verify", "-m", "optimised and not slow")
 
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """Run the tests that bare `nox` has no time for, such as each fault on all its systems."""
-    install(session, "test", "battery")
+    """Run the tests that bare `nox` has no time for, PyBaMM's, and each benchmark untimed."""
+    install(session, "test", "battery", "peers")
     pytest(session, "tests", "verify", "-m", "slow")
+    if not session.posargs:
+        pytest(session, "benchmarks", "-m", "quick", "--benchmark-disable")
+
+
+@nox.session
+def optimised(session: nox.Session) -> None:
+    """Check the main results again, compiled as users compile them."""
+    install(session, "test")
+    pytest(session, "tests", "verify", "-m", "optimised")
+
+
+@nox.session(python="3.13")
+def newest(session: nox.Session) -> None:
+    """Run the tests on the newest JAX, or its release candidate, with its warnings as errors."""
+    install(session, "test")
+    session.install("--upgrade", "--pre", "jax", "jaxlib")
+    warnings = "-W", "error::DeprecationWarning:twt", "-W", "error::DeprecationWarning:twt_verify"
+    pytest(session, "tests", "verify", *warnings)
 
 
 @nox.session
@@ -121,12 +154,7 @@ def lowest(session: nox.Session) -> None:
 def lint(session: nox.Session) -> None:
     """Check the style of all code, the direction of imports, and the workflows."""
     install(session, "lint")
-    session.run("ruff", "check", ".")
-    session.run("ruff", "format", "--check", ".")
-    session.run("lint-imports")
-    session.run("python", ".ci/import_circles.py")
-    workflows = sorted(Path(".github/workflows").glob("*.yml"))
-    session.run("check-jsonschema", "--builtin-schema", "vendor.github-workflows", *workflows)
+    check_style(session)
 
 
 @nox.session
