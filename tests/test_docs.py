@@ -14,7 +14,7 @@ import pytest
 
 import twt
 import twt_verify
-from twt_verify import _registry
+from twt_verify._checks import registry
 
 ROOT = Path(__file__).parents[1]
 MODULES = [twt, twt.fmi, twt.learn, twt.systems, twt_verify, twt_verify.strategies]
@@ -36,7 +36,7 @@ def cases(names):
 def test_the_samples_of_a_page_run_in_order(name, tmp_path, monkeypatch):
     """They carry their own assertions."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_registry, "_REGISTERED", {})
+    monkeypatch.setattr(registry, "_REGISTERED", {})
     for variable, value in pages.run(pages.DOCS / name).items():
         if variable.startswith("test_") and hasattr(value, "hypothesis"):
             value()

@@ -19,10 +19,10 @@ from faults import root
 from faults.boxes import BOX_FAULTS
 from faults.declarations import DECLARATION_FAULTS
 from twt_verify._checks.boxes import WITHOUT_EQUATION
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
+from twt_verify._evidence.context import CheckContext
 from twt_verify._render.html import page
 from twt_verify._render.json import to_json
+from twt_verify._runner.findings import run
 
 CHECKS = {check.name: check for check in twt_verify.checks()}
 PORTS = {"inputs": ["u"], "outputs": ["y"]}

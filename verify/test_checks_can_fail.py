@@ -16,8 +16,8 @@ from faults.soundness import on_host
 from twt._solvers import loop
 from twt._trees import add, subtract
 from twt_verify._checks import soundness
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
+from twt_verify._evidence.context import CheckContext
+from twt_verify._runner.findings import run
 
 CHECKS = {check.name: check for check in twt_verify.checks()}
 

@@ -15,8 +15,8 @@ import twt_verify
 from faults import operator, stepping
 from specimens import SPECIMENS
 from twt_verify import Case, strategies
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
+from twt_verify._evidence.context import CheckContext
+from twt_verify._runner.findings import run
 
 HEUN = operator(
     lambda *a: stepping(lambda f, x, h: x + h / 2 * (f(0, x) + f(1, x + h * f(0, x))), *a), "linear"

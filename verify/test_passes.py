@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import twt
 from benchmarks import drawn
 from twt_verify import Case, verify
-from twt_verify._boxes import refinement
 from twt_verify._cli import main
+from twt_verify._evidence.boxes import refinement
 from waveform_boxes import error_of, integral_of, integrator, source
 
 FAST, MAINS = 2 * np.pi * 19.7, 2 * np.pi * 100

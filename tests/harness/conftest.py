@@ -2,13 +2,13 @@ import sys
 
 import pytest
 
-from twt_verify import _registry
+from twt_verify._checks import registry
 from twt_verify._cli import main
 
 
 @pytest.fixture(autouse=True)
 def unchanged_registry_and_path(monkeypatch):
-    monkeypatch.setattr(_registry, "_REGISTERED", {})
+    monkeypatch.setattr(registry, "_REGISTERED", {})
     monkeypatch.setattr(sys, "path", list(sys.path))
 
 

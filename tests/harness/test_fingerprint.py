@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import twt
-from twt_verify._fingerprint import Fingerprint, trace_text
+from twt_verify._runner.fingerprint import Fingerprint, trace_text
 
 
 def system_of(term, a=1.0, dtype="float64"):

@@ -7,9 +7,9 @@ from oracles import DECAY, SHORT
 
 import twt
 import twt_verify
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
+from twt_verify._evidence.context import CheckContext
 from twt_verify._render.html import page
+from twt_verify._runner.findings import run
 
 HOSTILE = "<script>document.title='x'</script>"
 KEY = r"$\nosuch$ <i>"

@@ -3,13 +3,15 @@ from oracles import DECAY, SHORT, decay
 
 import twt
 import twt_verify
-from twt_verify import Case, Measurement, _context, _registry
+from twt_verify import Case, Measurement
+from twt_verify._checks import registry
+from twt_verify._evidence import context
 
 CASE = Case(decay(), SHORT, name="decay")
 
 
 def keep_only(monkeypatch, *names):
-    monkeypatch.setattr(_registry, "_BUILT_IN", {name: _registry._BUILT_IN[name] for name in names})
+    monkeypatch.setattr(registry, "_BUILT_IN", {name: registry._BUILT_IN[name] for name in names})
 
 
 def test_a_users_checks(monkeypatch):
@@ -68,7 +70,7 @@ def test_a_black_boxs_error_is_the_finding(monkeypatch):
 
 def test_a_large_case_is_checked_in_a_stated_part(monkeypatch):
     keep_only(monkeypatch, "jax_build")
-    monkeypatch.setattr(_context, "MOST_VALUES", 3 * 45)
+    monkeypatch.setattr(context, "MOST_VALUES", 3 * 45)
     assert "first 40 of 1000 steps" in twt_verify.verify(Case(decay(), twt.Grid(25.0, 1000))).scope
 
 

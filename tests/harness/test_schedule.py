@@ -10,11 +10,12 @@ import pytest
 
 import twt
 from twt_verify import Case, checks
-from twt_verify._compiling import Compiler, StillCompiling, jit_unoptimised
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
-from twt_verify._schedule import run_all
-from twt_verify._store import Shelf, Trace
+from twt_verify._evidence.context import CheckContext
+from twt_verify._evidence.programs import jit_unoptimised
+from twt_verify._runner.compiler import Compiler, StillCompiling
+from twt_verify._runner.findings import run
+from twt_verify._runner.schedule import run_all
+from twt_verify._runner.store import Shelf, Trace
 
 SOME = [check for check in checks() if check.name in ("finite", "converges", "finite_differences")]
 

@@ -10,7 +10,7 @@ import pytest
 
 import twt
 import twt_verify
-from twt_verify import _registry
+from twt_verify._checks import registry
 from twt_verify._cli import _ahead
 from twt_verify._cli._selection import parse
 
@@ -204,7 +204,7 @@ def test_no_second_process_shares_a_gpu(monkeypatch):
 def test_checks_lists_the_registry(twt_command):
     status, out, _ = twt_command("checks")
     assert status == 0
-    assert all(check.name in out for check in _registry.checks())
+    assert all(check.name in out for check in registry.checks())
 
 
 def test_version(twt_command):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import twt
 import twt_verify
 from specimens import SPECIMENS
-from twt_verify._context import CheckContext
-from twt_verify._registry import run
+from twt_verify._evidence.context import CheckContext
+from twt_verify._runner.findings import run
 
 from .operators import operator
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import strategies
     from ._case import Case
+    from ._checks.registry import checks, register
     from ._finding import Finding, Measurement, Skip
-    from ._pytest import parametrize_with_checks
-    from ._registry import checks, register
     from ._report import Report
-    from ._verify import verify
+    from ._runner.parametrize import parametrize_with_checks
+    from ._runner.verify import verify
 
 __all__ = [
     "Case",
@@ -32,10 +32,10 @@ _HOMES = {
     "Measurement": "_finding",
     "Report": "_report",
     "Skip": "_finding",
-    "checks": "_registry",
-    "parametrize_with_checks": "_pytest",
-    "register": "_registry",
-    "verify": "_verify",
+    "checks": "_checks.registry",
+    "parametrize_with_checks": "_runner.parametrize",
+    "register": "_checks.registry",
+    "verify": "_runner.verify",
 }
 
 

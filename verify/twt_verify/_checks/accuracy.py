@@ -8,21 +8,25 @@ import numpy as np
 
 import twt
 
-from .._bases import round_trip
-from .._compiling import jit_unoptimised
-from .._context import CheckContext, is_latent, window_steps
-from .._coupled.exact_operators import substeps, with_exact_operators, with_exact_operators_in_basis
-from .._coupled.replay import join, replay
-from .._coupled.solves import halving_change, outputs, solution
-from .._excerpt import excerpt
+from .._evidence.bases import round_trip
+from .._evidence.context import CheckContext, is_latent, window_steps
+from .._evidence.coupled.exact_operators import (
+    substeps,
+    with_exact_operators,
+    with_exact_operators_in_basis,
+)
+from .._evidence.coupled.replay import join, replay
+from .._evidence.coupled.solves import halving_change, outputs, solution
+from .._evidence.excerpt import excerpt
+from .._evidence.norms import channel_norm, percent, ratio, samples_within, worst_channel_error
+from .._evidence.probes.windows import flatten, operator_response, probe_windows
+from .._evidence.programs import jit_unoptimised
+from .._evidence.reference.equations import Waveforms
+from .._evidence.reference.horizon import distance, horizon, perturbed_reference
+from .._evidence.reference.solution import NO_REFERENCE, reference_solution, truncate
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_norm, percent, ratio, samples_within, worst_channel_error
-from .._probes.windows import flatten, operator_response, probe_windows
-from .._quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
-from .._reference.equations import Waveforms
-from .._reference.horizon import distance, horizon, perturbed_reference
-from .._reference.solution import NO_REFERENCE, reference_solution, truncate
 from .limits import ADAPTIVE_ERROR, ROUND_OFF, SAFETY, SAME_ORDER
+from .quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
 
 _SHARES = {"discretisation": "order", "representation": "representation", "learning": "accuracy"}
 _RIVALS = 3

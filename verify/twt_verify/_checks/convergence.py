@@ -4,14 +4,14 @@ import numpy as np
 
 import twt
 
-from .._bases import round_trip
-from .._context import CheckContext, remedies, window_steps
-from .._coupled.replay import Window, at_fixed_point, replay
-from .._coupled.solves import outputs, solution
-from .._coupled.spectra import sampled_jacobians, spectra
+from .._evidence.bases import round_trip
+from .._evidence.context import CheckContext, remedies, window_steps
+from .._evidence.coupled.replay import Window, at_fixed_point, replay
+from .._evidence.coupled.solves import outputs, solution
+from .._evidence.coupled.spectra import sampled_jacobians, spectra
+from .._evidence.norms import channel_norm, ratio, worst_channel_error
+from .._evidence.probes.derivatives import is_black_box
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_norm, ratio, worst_channel_error
-from .._probes.derivatives import is_black_box
 from .limits import CONTRACTION, ROUND_OFF, SAFETY
 
 _CAUSES = (

@@ -11,8 +11,8 @@ import twt
 from twt.internal import SweepJacobian
 
 from .._case import Case
-from .._context import CheckContext, cached, window_steps
-from .._coupled.gradients import (
+from .._evidence.context import CheckContext, cached, window_steps
+from .._evidence.coupled.gradients import (
     derivative_terms,
     implicit_terms,
     kept_bytes,
@@ -20,12 +20,12 @@ from .._coupled.gradients import (
     objective_changes,
     prepare_gradient,
 )
-from .._coupled.solves import solution
-from .._coupled.spectra import sampled_jacobians, spectra
-from .._differences import DIFFERENCE_STEPS, best_difference
+from .._evidence.coupled.solves import solution
+from .._evidence.coupled.spectra import sampled_jacobians, spectra
+from .._evidence.differences import DIFFERENCE_STEPS, best_difference
+from .._evidence.norms import percent
+from .._evidence.probes.derivatives import operator_mismatches, require_derivatives
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import percent
-from .._probes.derivatives import operator_mismatches, require_derivatives
 from .limits import CONTRACTION, SAFETY
 from .per_type import for_each_type
 

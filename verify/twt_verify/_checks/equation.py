@@ -5,14 +5,14 @@ import numpy as np
 import twt
 from twt.internal import CONVENTION_ORDERS
 
-from .._context import CheckContext, is_latent
-from .._differences import perturbed, random_direction
+from .._evidence.context import CheckContext, is_latent
+from .._evidence.differences import perturbed, random_direction
+from .._evidence.norms import peak, percent, ratio
+from .._evidence.probes.exact import exact_response, stiffness
+from .._evidence.probes.round_off import refinable_probes, refinable_probes_with_state
+from .._evidence.probes.windows import ProbeWindows, Response, flatten
+from .._evidence.reference.integrator import REFERENCE_ACCURACY
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import peak, percent, ratio
-from .._probes.exact import exact_response, stiffness
-from .._probes.round_off import refinable_probes, refinable_probes_with_state
-from .._probes.windows import ProbeWindows, Response, flatten
-from .._reference.integrator import REFERENCE_ACCURACY
 from .limits import ROUND_OFF, SAFETY
 from .per_type import for_each_type
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from .._context import CheckContext
-from .._coupled.solves import outputs
+from .._evidence.context import CheckContext
+from .._evidence.coupled.solves import outputs
+from .._evidence.norms import percent
+from .._evidence.reference.horizon import distance
+from .._evidence.reference.solution import (
+    reference_solution,
+    reference_with_sampled_forcing,
+    truncate,
+)
 from .._finding import Measurement
-from .._norms import percent
-from .._reference.horizon import distance
-from .._reference.solution import reference_solution, reference_with_sampled_forcing, truncate
 
 _BLAMED = 0.5  # of the error, from which on the sampling of the forcing is its main cause
 

@@ -11,18 +11,18 @@ import numpy as np
 
 import twt
 
-from .._context import CheckContext, cached, window_steps
-from .._coupled.replay import at_fixed_point
-from .._coupled.solves import outputs, solution
-from .._coupled.spectra import spectra
+from .._evidence.context import CheckContext, cached, window_steps
+from .._evidence.coupled.replay import at_fixed_point
+from .._evidence.coupled.solves import outputs, solution
+from .._evidence.coupled.spectra import spectra
+from .._evidence.norms import channel_scale, percent, worst_channel_error
+from .._evidence.probes.exact import cached_exact_response, exact_response
+from .._evidence.probes.misfit import explanations
+from .._evidence.probes.sampling import leak
+from .._evidence.probes.windows import operator_response, probe_windows, respond
+from .._evidence.reference.horizon import distance
+from .._evidence.reference.solution import reference_solution
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_scale, percent, worst_channel_error
-from .._probes.exact import cached_exact_response, exact_response
-from .._probes.misfit import explanations
-from .._probes.sampling import leak
-from .._probes.windows import operator_response, probe_windows, respond
-from .._reference.horizon import distance
-from .._reference.solution import reference_solution
 from .limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
 from .per_type import for_each_type
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from .._context import CheckContext
+from .._evidence.context import CheckContext
 from .._finding import Measurement, Skip
 
 

@@ -10,12 +10,11 @@ import numpy as np
 import twt
 from twt.internal import Wiring, cast
 
-from .._context import CheckContext
-from .._finding import Measurement, Skip
-from .._norms import channel_scale
-from .._probes.exact import stiffness
-from .._probes.round_off import measure_round_off, operator_round_off
-from .._probes.windows import (
+from .._evidence.context import CheckContext
+from .._evidence.norms import channel_scale
+from .._evidence.probes.exact import stiffness
+from .._evidence.probes.round_off import measure_round_off, operator_round_off
+from .._evidence.probes.windows import (
     ProbeWindows,
     Response,
     apply,
@@ -23,6 +22,7 @@ from .._probes.windows import (
     operator_response,
     probe_windows,
 )
+from .._finding import Measurement, Skip
 from .limits import ROUND_OFF, SAFETY
 from .per_type import for_each_type
 

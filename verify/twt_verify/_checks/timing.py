@@ -4,14 +4,13 @@ import numpy as np
 
 import twt
 
-from .._context import CheckContext
-from .._coupled.exact_operators import exact_operator
-from .._coupled.solves import solve_with
-from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_scale, percent
-from .._probes.exact import cached_exact_response
-from .._probes.round_off import refinable_probes
-from .._probes.sampling import (
+from .._evidence.context import CheckContext
+from .._evidence.coupled.exact_operators import exact_operator
+from .._evidence.coupled.solves import solve_with
+from .._evidence.norms import channel_scale, percent
+from .._evidence.probes.exact import cached_exact_response
+from .._evidence.probes.round_off import refinable_probes
+from .._evidence.probes.sampling import (
     LAG_LIMIT,
     LAG_SETTLED,
     LAGS,
@@ -21,8 +20,9 @@ from .._probes.sampling import (
     leak,
     measured_convention,
 )
-from .._probes.windows import REFINEMENT, ProbeWindows, operator_response, probe_windows
-from .._reference.horizon import distance
+from .._evidence.probes.windows import REFINEMENT, ProbeWindows, operator_response, probe_windows
+from .._evidence.reference.horizon import distance
+from .._finding import Measurement, NotApplicable, Skip
 from .limits import RESOLVED
 from .per_type import for_each_type
 

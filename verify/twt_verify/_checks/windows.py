@@ -8,15 +8,21 @@ import numpy as np
 
 import twt
 
-from .._context import CheckContext, has_fixed_window, is_latent, window_steps
-from .._coupled.solves import halving_change, outputs, solve_with
+from .._evidence.context import CheckContext, has_fixed_window, is_latent, window_steps
+from .._evidence.coupled.solves import halving_change, outputs, solve_with
+from .._evidence.norms import channel_scale, peak, percent, ratio, worst_channel_error
+from .._evidence.probes.exact import cached_exact_response, exact_response
+from .._evidence.probes.round_off import refinable_probes
+from .._evidence.probes.windows import (
+    ProbeWindows,
+    Response,
+    flatten,
+    operator_response,
+    probe_windows,
+)
+from .._evidence.reference.horizon import distance, horizon
+from .._evidence.reference.solution import reference_solution
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import channel_scale, peak, percent, ratio, worst_channel_error
-from .._probes.exact import cached_exact_response, exact_response
-from .._probes.round_off import refinable_probes
-from .._probes.windows import ProbeWindows, Response, flatten, operator_response, probe_windows
-from .._reference.horizon import distance, horizon
-from .._reference.solution import reference_solution
 from .limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED, ROUND_OFF, SAFETY, SAME_ORDER
 from .per_type import for_each_type
 

@@ -20,9 +20,9 @@ def _check(seed: int, findings: Connection) -> None:
     become_worker()
     import jax
 
-    from .._context import CheckContext
-    from .._registry import checks
-    from .._schedule import run_all
+    from .._checks.registry import checks
+    from .._evidence.context import CheckContext
+    from .._runner.schedule import run_all
 
     jax.config.update("jax_enable_x64", True)
     shelf = keep_compiled_programs()

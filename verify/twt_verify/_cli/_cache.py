@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import platformdirs
 
 if TYPE_CHECKING:
-    from .._store import Shelf
+    from .._runner.store import Shelf
 
 _MOST_BYTES = 100_000_000  # in each cache, beyond which the least recently used programs go
 _WORTH_KEEPING = 0.02  # seconds of compiling
@@ -35,7 +35,7 @@ def keep_compiled_programs() -> "Shelf | None":
     """
     import jax
 
-    from .._store import Shelf
+    from .._runner.store import Shelf
 
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from .. import _selection
+from .._runner import selection
 from ._errors import UsageError
 
 
 def parse(expression: str) -> Callable[[str], bool]:
     try:
-        return _selection.parse(expression, "-k")
+        return selection.parse(expression, "-k")
     except ValueError as error:
         raise UsageError(str(error)) from None

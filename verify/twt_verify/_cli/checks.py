@@ -8,7 +8,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from .._registry import checks
+    from .._checks.registry import checks
     from .._render import terminal
 
     terminal.console().print(terminal.table_of_checks(checks()))

@@ -11,10 +11,10 @@ from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
 
 if TYPE_CHECKING:
-    from .._context import CheckContext
-    from .._registry import Check
+    from .._checks.registry import Check
+    from .._evidence.context import CheckContext
     from .._report import Report
-    from .._store import Shelf
+    from .._runner.store import Shelf
 
 
 _EXIT_STATUS = {"passed": 0, "failed": 1, "inconclusive": 3}
@@ -91,7 +91,7 @@ def _check_case(
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
-    from .._schedule import run_all
+    from .._runner.schedule import run_all
 
     name = context.case.name
     findings = ahead() if ahead and name == _ahead.SLOWEST else None
@@ -122,8 +122,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     """Everything that can be wrong with the call is found here, before the long work."""
-    from .._context import CheckContext, TooLargeError
-    from .._registry import checks
+    from .._checks.registry import checks
+    from .._evidence.context import CheckContext, TooLargeError
 
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")

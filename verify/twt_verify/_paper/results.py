@@ -8,7 +8,7 @@ from typing import Any
 
 from twt.internal import write_atomically
 
-from .._environment import environment
+from .._render.environment import environment
 from .._render.html import render
 from .._render.json import json_types
 from . import TITLES, experiments, figures

@@ -6,9 +6,9 @@ from typing import Any
 
 import jinja2
 
-from .._environment import environment
-from .._registry import checks
+from .._checks.registry import checks
 from . import words
+from .environment import environment
 from .figures import plots
 from .summary import (
     ReportLike,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._environment import environment
+from .environment import environment
 from .summary import ReportLike, overall
 
 FORMAT = 1

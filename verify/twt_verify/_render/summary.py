@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from .._evidence.norms import percent
 from .._finding import Finding
-from .._norms import percent
 from . import words
 
 COUPLED_ERROR = "error_budget"  # the check without which nothing passes

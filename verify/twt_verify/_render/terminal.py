@@ -11,7 +11,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from .._registry import Check
+from .._checks.registry import Check
 from . import words
 from .summary import (
     ReportLike,

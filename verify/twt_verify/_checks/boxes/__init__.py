@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..._context import CheckContext
+from ..._evidence.context import CheckContext
 from ..._finding import Measurement
 from . import accuracy, budget, declarations, learned, soundness, timing, windows
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..._boxes.extrapolation import ORDER_SLACK, declared_order
-from ..._boxes.refinement import estimate, halved
-from ..._boxes.solves import solved
-from ..._boxes.sources import abrupt_steps, between_samples
-from ..._boxes.steps import switches
-from ..._context import CheckContext
+from ..._evidence.boxes.extrapolation import ORDER_SLACK, declared_order
+from ..._evidence.boxes.refinement import estimate, halved
+from ..._evidence.boxes.solves import solved
+from ..._evidence.boxes.sources import abrupt_steps, between_samples
+from ..._evidence.boxes.steps import switches
+from ..._evidence.context import CheckContext
+from ..._evidence.norms import percent, ratio
 from ..._finding import Measurement, NotApplicable
-from ..._norms import percent, ratio
 from ..convergence import cause_of, sampled_history
 from .advice import LOOSE, name_of
 

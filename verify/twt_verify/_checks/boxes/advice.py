@@ -7,23 +7,23 @@ import numpy as np
 import twt
 from twt.internal import fitting_grid, whole_steps
 
-from ..._boxes.aliasing import aliasing
-from ..._boxes.exchanges import longest_step
-from ..._boxes.extrapolation import ORDER_SLACK, PortError, declared_order, extrapolate
-from ..._boxes.off_grid import jumping_output, next_prime, shared_stride
-from ..._boxes.refinement import estimate, halved
-from ..._boxes.solves import (
+from ..._evidence.boxes.aliasing import aliasing
+from ..._evidence.boxes.exchanges import longest_step
+from ..._evidence.boxes.extrapolation import ORDER_SLACK, PortError, declared_order, extrapolate
+from ..._evidence.boxes.off_grid import jumping_output, next_prime, shared_stride
+from ..._evidence.boxes.refinement import estimate, halved
+from ..._evidence.boxes.solves import (
     inner_tolerances,
     reference_rtol,
     solve_variant,
     solved,
     with_less_inner_error,
 )
-from ..._boxes.sources import abrupt_steps
-from ..._boxes.steps import is_discrete, own_steps, switches
-from ..._context import CheckContext
+from ..._evidence.boxes.sources import abrupt_steps
+from ..._evidence.boxes.steps import is_discrete, own_steps, switches
+from ..._evidence.context import CheckContext
+from ..._evidence.norms import channel_norm, percent, ratio, variation
 from ..._finding import Skip
-from ..._norms import channel_norm, percent, ratio, variation
 
 LOOSE = "A box's own tolerance may be too loose, or the step far too long. "
 

@@ -5,18 +5,18 @@ import numpy as np
 import twt
 from twt.internal import with_drives
 
-from ..._boxes.aliasing import aliasing
-from ..._boxes.exchanges import longest_step
-from ..._boxes.extrapolation import Estimate
-from ..._boxes.refinement import estimate, final_states
-from ..._boxes.solves import inner_tolerances, solve_variant, solved, with_less_inner_error
-from ..._boxes.steps import is_sampled, own_steps
 from ..._case import WithTestSignals
-from ..._context import CheckContext
-from ..._excerpt import excerpt
+from ..._evidence.boxes.aliasing import aliasing
+from ..._evidence.boxes.exchanges import longest_step
+from ..._evidence.boxes.extrapolation import Estimate
+from ..._evidence.boxes.refinement import estimate, final_states
+from ..._evidence.boxes.solves import inner_tolerances, solve_variant, solved, with_less_inner_error
+from ..._evidence.boxes.steps import is_sampled, own_steps
+from ..._evidence.context import CheckContext
+from ..._evidence.excerpt import excerpt
+from ..._evidence.norms import percent, samples_within
 from ..._finding import Measurement, Skip
-from ..._norms import percent, samples_within
-from ..._quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
+from ..quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
 from .advice import cause_and_advice, inner_error, name_of
 from .declarations import undeclared_step
 from .learned import corrected_error

@@ -4,13 +4,13 @@ import numpy as np
 
 from twt.internal import Boxes, Member, fits, fitting_grid, subdivided
 
-from ..._boxes.exchanges import coarser_levels
-from ..._boxes.probe import Probe
-from ..._boxes.solves import solved
-from ..._boxes.steps import hidden_step, is_discrete
-from ..._context import CheckContext
+from ..._evidence.boxes.exchanges import coarser_levels
+from ..._evidence.boxes.probe import Probe
+from ..._evidence.boxes.solves import solved
+from ..._evidence.boxes.steps import hidden_step, is_discrete
+from ..._evidence.context import CheckContext
+from ..._evidence.norms import channel_norm, percent, ratio, variation
 from ..._finding import Measurement, NotApplicable, Skip
-from ..._norms import channel_norm, percent, ratio, variation
 from .per_module import for_each_module
 
 _HARMLESS = 0.5  # of the tolerance

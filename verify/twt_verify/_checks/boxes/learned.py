@@ -7,14 +7,14 @@ import numpy as np
 
 from twt.internal import excursions, numbers_of, spans_of_runs
 
-from ..._boxes.correction import Corrected, corrected
-from ..._boxes.solves import solved, typical_inputs
-from ..._context import CheckContext, cached
-from ..._excerpt import excerpt
+from ..._evidence.boxes.correction import Corrected, corrected
+from ..._evidence.boxes.solves import solved, typical_inputs
+from ..._evidence.context import CheckContext, cached
+from ..._evidence.excerpt import excerpt
+from ..._evidence.norms import percent
 from ..._finding import Measurement, NotApplicable, Skip
-from ..._norms import percent
-from ..._quantities import judge_quantities, quantities_of, quantity_errors
 from ..learned import judge_excursions
+from ..quantities import judge_quantities, quantities_of, quantity_errors
 
 _FAR_OUTSIDE = 3.0  # widths of the trained range: a simulator may hang on such inputs
 

@@ -4,8 +4,8 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-from ..._boxes.probe import Probe
-from ..._context import CheckContext
+from ..._evidence.boxes.probe import Probe
+from ..._evidence.context import CheckContext
 from ..._finding import Measurement, NotApplicable, Skip
 from ..per_type import severity
 

@@ -6,12 +6,12 @@ import numpy as np
 
 import twt
 
-from ..._boxes.probe import Probe
-from ..._boxes.repeats import repeats, roughness
-from ..._boxes.solves import solved
-from ..._context import CheckContext
+from ..._evidence.boxes.probe import Probe
+from ..._evidence.boxes.repeats import repeats, roughness
+from ..._evidence.boxes.solves import solved
+from ..._evidence.context import CheckContext
+from ..._evidence.norms import percent
 from ..._finding import Measurement, Skip
-from ..._norms import percent
 from ..limits import SAFETY
 from ..soundness import random_source
 from .per_module import for_each_module

@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from ..._boxes.probe import Probe, relative
-from ..._boxes.timing import (
+from ..._evidence.boxes.probe import Probe, relative
+from ..._evidence.boxes.timing import (
     CLEARLY,
     FINER,
     SWING,
@@ -14,8 +14,8 @@ from ..._boxes.timing import (
     short_steps,
     step_responses,
 )
+from ..._evidence.norms import channel_scale, percent, ratio
 from ..._finding import Measurement, NotApplicable, Skip
-from ..._norms import channel_scale, percent, ratio
 from ..timing import READS, shifted
 from .per_module import for_each_module
 

@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
-from ..._boxes.probe import Probe
-from ..._boxes.splitting import restarts_its_clock, splitting
-from ..._boxes.timing import CLEARLY, SWING, misread_inputs, short_steps
+from ..._evidence.boxes.probe import Probe
+from ..._evidence.boxes.splitting import restarts_its_clock, splitting
+from ..._evidence.boxes.timing import CLEARLY, SWING, misread_inputs, short_steps
+from ..._evidence.norms import channel_scale, percent, ratio
 from ..._finding import Measurement, Skip
-from ..._norms import channel_scale, percent, ratio
 from .per_module import for_each_module
 
 _MOVED = 1e-8  # of an output's size

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 import twt
 
-from ..._measures import planned_bytes, relative_error
+from ..._evidence.measures import planned_bytes, relative_error
 from .measures import CAPPED_NEWTON, Data, Record, effort
 from .oscillators import GRID, MLP
 from .ring import on_ring

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import twt
 
-from ..._measures import relative_error
+from ..._evidence.measures import relative_error
 from .measures import CAPPED_NEWTON, Data, Record
 from .oscillators import GRID, MLP, WHOLE, WINDOWED
 from .ring import on_ring

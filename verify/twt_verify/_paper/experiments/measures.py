@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 
 import twt
 
-from ..._measures import relative_error
+from ..._evidence.measures import relative_error
 
 Record = dict[str, Any]
 Data = dict[str, list[Record]]

@@ -7,7 +7,7 @@ import numpy as np
 
 import twt
 
-from ..._measures import relative_error
+from ..._evidence.measures import relative_error
 from .measures import Data, Record, effort
 
 _GRID = twt.Grid(t1=100.0, steps=1000)

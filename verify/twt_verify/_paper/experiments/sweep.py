@@ -2,7 +2,7 @@
 
 import twt
 
-from ..._measures import relative_error
+from ..._evidence.measures import relative_error
 from .measures import Data, Record, outcome
 from .oscillators import (
     ALL_CELLS,

@@ -7,7 +7,7 @@ import jax
 
 import twt
 
-from ..._measures import relative_error
+from ..._evidence.measures import relative_error
 from .measures import Data, Record, effort, outcome
 from .oscillators import ALL_CELLS, FEW_CELLS, GRID, Cells, Network
 

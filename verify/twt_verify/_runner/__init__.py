@@ -1,0 +1,1 @@
+"""Running the checks on a case, for `verify`, pytest and the command."""
