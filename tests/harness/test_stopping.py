@@ -50,12 +50,6 @@ def run(ts, x0, us, params):
 box = twt.BlackBox(run, "start", inputs=["u"], outputs=["y"], resumable=False)
 case = twt_verify.Case(twt.System(box, [1.0, -1.0], None, twt.Diffusive(1)), twt.Grid(2.0, 20))
 """
-AHEAD = """
-from twt_verify._cli import _ahead
-with _ahead.started(seed=0):
-    open("started", "w").close()
-    input()
-"""
 
 
 def is_alive(process):
@@ -104,12 +98,3 @@ def test_the_workers_of_train_end_with_it(stop, start, tmp_path):
         assert "Traceback" not in command.communicate(timeout=60)[1]
         assert command.returncode == 130
     assert wait_until(lambda: not any(map(is_alive, workers)), 20)
-
-
-def test_the_second_process_of_verify_ends_with_the_first(start, tmp_path):
-    command = start(AHEAD)
-    assert wait_until((tmp_path / "started").exists, 120)
-    workers = psutil.Process(command.pid).children()
-    assert workers
-    command.kill()
-    assert wait_until(lambda: not any(map(is_alive, workers)), 10)

@@ -1,17 +1,14 @@
 import json
-import multiprocessing
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 import twt
 import twt_verify
 from twt_verify._checks import registry
-from twt_verify._cli import _ahead
 from twt_verify._cli._selection import parse
 
 MODEL = """
@@ -186,19 +183,6 @@ def test_a_closed_pipe_loses_no_report(model, tmp_path):
     os.close(writer)
     assert run.returncode == 141
     assert "good: passed" in (tmp_path / "r.html").read_text()
-
-
-def test_the_death_of_the_second_process_is_no_hang():
-    with _ahead.started(seed=0) as findings:
-        (process,) = multiprocessing.active_children()
-        process.kill()
-        assert findings() is None
-
-
-def test_no_second_process_shares_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with _ahead.started(seed=0) as findings:
-        assert (multiprocessing.active_children(), findings()) == ([], None)
 
 
 def test_checks_lists_the_registry(twt_command):

@@ -11,14 +11,13 @@ import twt
 from twt.internal import SweepJacobian
 
 from .._case import Case
-from .._evidence.context import CheckContext, cached, window_steps
+from .._evidence.context import CheckContext, window_steps
 from .._evidence.coupled.gradients import (
     derivative_terms,
     implicit_terms,
     kept_bytes,
     objective,
     objective_changes,
-    prepare_gradient,
 )
 from .._evidence.coupled.solves import solution
 from .._evidence.coupled.spectra import sampled_jacobians, spectra
@@ -169,28 +168,11 @@ def _depth(context: CheckContext) -> int:
     return min(_DEEPEST, _DEPTH_STEP * math.ceil(needed / _DEPTH_STEP))
 
 
-@cached
 def _affordable_depth(context: CheckContext) -> int:
     depth = _depth(context)
     if (needed := kept_bytes(context, twt.UnrolledAdjoint(depth), context.solver)) > _MOST_BYTES:
         raise Skip(f"Unrolling {depth} sweeps would keep {needed / 1e9:.1f} GB.")
     return depth
-
-
-def _prepare_implicit(context: CheckContext) -> None:
-    prepare_gradient(context, twt.ImplicitAdjoint())
-
-
-def _prepare_unrolled(context: CheckContext) -> None:
-    prepare_gradient(context, twt.UnrolledAdjoint(_affordable_depth(context)))
-
-
-# By check. Gradients take longest to compile, so they are started first.
-PREPARATIONS = {
-    "finite_differences": _prepare_implicit,
-    "taylor_remainder": _prepare_implicit,
-    "unrolled_gradient": _prepare_unrolled,
-}
 
 
 def unrolled_gradient(context: CheckContext) -> Measurement:

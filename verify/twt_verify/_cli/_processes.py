@@ -16,16 +16,6 @@ _SET_PARENT_DEATH_SIGNAL = 1  # an option of Linux's prctl
 _GRACE_SECONDS = 2.0  # for interrupted runs to clean up
 
 
-def become_worker() -> None:
-    """End this process when its parent ends, and leave Ctrl-C for the parent to report."""
-    # Not SIG_IGN, which the programs that a black box starts would inherit.
-    signal.signal(signal.SIGINT, lambda *_: None)
-    if sys.platform == "linux":  # the thread below is helpless while native code holds the GIL
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
-    parent: Any = multiprocessing.parent_process()
-    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
-
-
 @contextlib.contextmanager
 def pool_of_workers(count: int, prepare: Callable[[], Any]) -> Iterator[ProcessPoolExecutor]:
     """After an error or Ctrl-C, it does not wait for runs whose results nobody would take."""
@@ -49,7 +39,13 @@ class _Pool(ProcessPoolExecutor):
 
 
 def _start(prepare: Callable[[], Any]) -> None:
-    become_worker()
+    """End this process when its parent ends, and leave Ctrl-C for the parent to report."""
+    # Not SIG_IGN, which the programs that a black box starts would inherit.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    if sys.platform == "linux":  # the thread below is helpless while native code holds the GIL
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
+    parent: Any = multiprocessing.parent_process()
+    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
     prepare()
 
 

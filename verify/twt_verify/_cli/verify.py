@@ -1,11 +1,10 @@
 """`twt verify`."""
 
 import argparse
-import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from . import _ahead, _cache, _selection
+from . import _cache, _selection
 from ._errors import UsageError
 from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
@@ -54,12 +53,10 @@ def run(args: argparse.Namespace) -> int:
     plan, console, reports = _plan(args), terminal.console(), []
     # Files come before any printing, since a reader such as `head` may close the pipe.
     has_files = bool(args.json or args.html)
-    # Users' code stays in this process, since it may keep state or register checks.
-    with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
-        for context, selected in plan:
-            reports.append(_check_case(context, selected, ahead, shelf))
-            if not has_files:
-                show(console, reports[-1])
+    for context, selected in plan:
+        reports.append(_check_case(context, selected, shelf))
+        if not has_files:
+            show(console, reports[-1])
     if has_files:
         _write_files(args, reports)
         for report in reports:
@@ -87,21 +84,15 @@ def _write_files(args: argparse.Namespace, reports: "list[Report]") -> None:
 
 
 def _check_case(
-    context: "CheckContext", selected: "list[Check]", ahead: Any, shelf: "Shelf | None"
+    context: "CheckContext", selected: "list[Check]", shelf: "Shelf | None"
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
-    from .._runner.schedule import run_all
+    from .._runner.findings import run_all
 
     name = context.case.name
-    findings = ahead() if ahead and name == _ahead.SLOWEST else None
-    if findings is None:
-        findings = run_all(
-            context,
-            selected,
-            lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
-            shelf,
-        )
+    shown = terminal.progress(selected, lambda check: f"{name}: {check.name}")
+    findings = run_all(context, shown, shelf)
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)
 

@@ -1,8 +1,9 @@
 """The compiled functions through which evidence calls JAX."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,10 +15,15 @@ _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version__.startswith("0.10."):
     _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
-active: contextvars.ContextVar[Any] = contextvars.ContextVar("active", default=None)
+# From a description, a function of arrays and such arrays, to that function as it is stored.
+Lookup = Callable[[Any, Callable[..., Any], list[Any]], Callable[..., Any] | None]
+
+_stored: contextvars.ContextVar[tuple[Lookup | None, dict[Any, Any]]] = contextvars.ContextVar(
+    "stored"
+)
 
 
-class Signature(NamedTuple):
+class _Signature(NamedTuple):
     """All of a call's arguments but the values of their arrays."""
 
     structure: Any
@@ -25,10 +31,10 @@ class Signature(NamedTuple):
     types: tuple[Any, ...]
 
 
-def _take_apart(args: tuple[Any, ...]) -> tuple[Signature, list[Any]]:
+def _take_apart(args: tuple[Any, ...]) -> tuple[_Signature, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-    signature = Signature(
+    signature = _Signature(
         structure=structure,
         constants=tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
         types=(jax.config.read("jax_enable_x64"), *map(_type_of, arrays)),
@@ -37,10 +43,10 @@ def _take_apart(args: tuple[Any, ...]) -> tuple[Signature, list[Any]]:
 
 
 def _type_of(array: Any) -> tuple[Any, ...]:
-    return array.shape, array.dtype, getattr(array, "weak_type", False), place_of(array)
+    return array.shape, array.dtype, getattr(array, "weak_type", False), _place_of(array)
 
 
-def place_of(array: Any) -> Any:
+def _place_of(array: Any) -> Any:
     """The devices that the user has put `array` on, if any."""
     return array.sharding if getattr(array, "committed", False) else None
 
@@ -49,26 +55,40 @@ class Program:
     """A compiled function of pytrees, whose results are NumPy arrays."""
 
     def __init__(self, fn: Callable[..., Any], options: dict[str, Any] | None = None) -> None:
-        def on_arrays(signature: Signature, arrays: list[Any]) -> Any:
+        def on_arrays(signature: _Signature, arrays: list[Any]) -> Any:
             remaining = iter(arrays)
             leaves = [next(remaining) if leaf is None else leaf for leaf in signature.constants]
             return fn(*signature.structure.unflatten(leaves))
 
         on_arrays.__name__ = fn.__name__  # for JAX's logs
-        self.name, self.options = f"{fn.__module__}.{fn.__qualname__}", options
-        self.on_arrays = on_arrays
-        self.jitted = jax.jit(on_arrays, static_argnums=0, compiler_options=options)
+        self._name, self._on_arrays = f"{fn.__module__}.{fn.__qualname__}", on_arrays
+        self._jit = functools.partial(jax.jit, compiler_options=options)
+        self._jitted = self._jit(on_arrays, static_argnums=0)
 
     def __call__(self, *args: Any) -> Any:
         signature, arrays = _take_apart(args)
-        if (compiler := active.get()) is None:
-            return on_host(self.jitted(signature, arrays))
-        return compiler.run(self, signature, arrays)
+        stored = self._from_store(signature, arrays)
+        return on_host(stored(arrays) if stored else self._jitted(signature, arrays))
 
-    def prepare(self, *args: Any) -> None:
-        """Start compiling for arguments like these, under the active `Compiler`."""
-        if (compiler := active.get()) is not None:
-            compiler.start(self, *_take_apart(args))
+    def _from_store(self, signature: _Signature, arrays: list[Any]) -> Callable[..., Any] | None:
+        lookup, loaded = _stored.get((None, {}))
+        if lookup is None or any(map(_place_of, arrays)):
+            return None
+        if (self, signature) not in loaded:
+            fn = functools.partial(self._on_arrays, signature)
+            found = lookup((self._name, signature), fn, arrays)
+            loaded[self, signature] = found and self._jit(found)
+        return loaded[self, signature]
+
+
+@contextlib.contextmanager
+def programs_from(lookup: Lookup | None) -> Iterator[None]:
+    """Inside, a program is traced only if `lookup` does not have it."""
+    token = _stored.set((lookup, {}))
+    try:
+        yield
+    finally:
+        _stored.reset(token)
 
 
 @functools.cache

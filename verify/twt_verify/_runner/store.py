@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+import twt
 from twt.internal import write_atomically
 
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, trace_text
 
 
 class Trace(NamedTuple):
@@ -72,7 +73,9 @@ class TraceStore(NamedTuple):
     shelf: Shelf
     fingerprint: Fingerprint
 
-    def trace(self, description: Any, fn: Callable[..., Any], arrays: list[Any]) -> Trace | None:
+    def lookup(
+        self, description: Any, fn: Callable[..., Any], arrays: list[Any]
+    ) -> Callable[..., Any] | None:
         """`fn` as it was traced before or is now, or `None` if it cannot be kept."""
         if (name := self.fingerprint.of(description)) is None:
             return None
@@ -81,4 +84,12 @@ class TraceStore(NamedTuple):
             with contextlib.suppress(Exception):
                 trace = Trace.of(fn, arrays)
                 self.shelf.save(name, trace)
-        return trace
+        return None if trace is None else trace.run
+
+
+def store_for(system: twt.System, shelf: Shelf) -> TraceStore | None:
+    """`None` if the programs of this system cannot be named."""
+    if (trace := trace_text(system)) is None:
+        return None
+    with contextlib.suppress(Exception):  # the system's structure cannot be pickled
+        return TraceStore(shelf, Fingerprint(system, trace))

@@ -4,7 +4,7 @@ from .._case import Case
 from .._checks.registry import checks
 from .._evidence.context import CheckContext
 from .._report import Report
-from .schedule import run_all
+from .findings import run_all
 from .selection import parse
 
 

@@ -17,7 +17,7 @@ from ..context import CheckContext, cached
 from ..differences import DIFFERENCE_STEPS, directional_terms, perturbed, random_direction
 from ..norms import channel_scale
 from ..probes.derivatives import require_derivatives
-from ..programs import Program, jit_as_users_do, jit_unoptimised
+from ..programs import jit_as_users_do, jit_unoptimised
 from ..reference.horizon import horizon
 from .solves import outputs, solution, solve_case
 
@@ -29,7 +29,7 @@ class Objective(eqx.Module):
 
     targets: dict[str, Any]
     units: dict[str, Any]
-    counted: Any  # for each sample, so that the gradient can compile before the horizon is known
+    counted: Any  # for each sample, so that one program serves every horizon
 
     def __call__(self, ys: dict[str, Any]) -> Any:
         misses = [
@@ -39,8 +39,12 @@ class Objective(eqx.Module):
         return sum((miss**2).mean((0, 2)).sum() for miss in misses) / self.counted.sum() / 2
 
 
-def _objective_over(context: CheckContext, samples: int) -> Objective:
-    ys, rng, later = outputs(context), context.rng(), context.grid.steps + 1 - samples
+@cached
+def objective(context: CheckContext) -> Objective:
+    ys = outputs(context)  # a failed solve is the first reason to skip
+    samples = horizon(context).samples
+    require_derivatives(context)
+    rng, later = context.rng(), context.grid.steps + 1 - samples
     targets = {key: rng.normal(0.5, 0.5, y[:, :samples].shape) for key, y in ys.items()}
     goal = Objective(
         targets={key: np.pad(t, ((0, 0), (0, later), (0, 0))) for key, t in targets.items()},
@@ -48,14 +52,6 @@ def _objective_over(context: CheckContext, samples: int) -> Objective:
         counted=np.pad(np.ones(samples), (0, later)),
     )
     return jax.tree.map(lambda leaf: leaf.astype(context.modules.dtype), goal)
-
-
-@cached
-def objective(context: CheckContext) -> Objective:
-    outputs(context)  # a failed solve is the first reason to skip
-    samples = horizon(context).samples
-    require_derivatives(context)
-    return _objective_over(context, samples)
 
 
 @eqx.filter_jit  # traced once, for its size and for the gradient
@@ -72,11 +68,6 @@ def _forward(
 def _gradient(*arguments: Any) -> Any:
     value, pullback, successful = _forward(*arguments)
     return jax.tree.leaves(pullback(jnp.ones_like(value))[0]), successful
-
-
-def _gradient_program(adjoint: Any) -> Program:
-    is_users = isinstance(adjoint, twt.ImplicitAdjoint)
-    return (jit_as_users_do if is_users else jit_unoptimised)(_gradient)
 
 
 def _arguments(context: CheckContext, goal: Objective, adjoint: Any, solver: Any) -> tuple:
@@ -102,16 +93,12 @@ def direction(context: CheckContext) -> PyTree:
     return random_direction(context.system, context.rng())
 
 
-def prepare_gradient(context: CheckContext, adjoint: Any) -> None:
-    goal = _objective_over(context, samples=1)
-    _gradient_program(adjoint).prepare(*_arguments(context, goal, adjoint, context.solver))
-
-
 @cached
 def derivative_terms(context: CheckContext, adjoint: Any) -> np.ndarray | None:
     """The gradient times `direction`, entry by entry, or `None` if that solve does not converge."""
     arguments = _arguments(context, objective(context), adjoint, context.solver)
-    gradient, successful = _gradient_program(adjoint)(*arguments)
+    jit = jit_as_users_do if isinstance(adjoint, twt.ImplicitAdjoint) else jit_unoptimised
+    gradient, successful = jit(_gradient)(*arguments)
     return directional_terms(gradient, direction(context)) if successful else None
 
 

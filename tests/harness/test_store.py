@@ -1,7 +1,6 @@
-"""Neither the order in which programs become ready nor their being stored changes a finding."""
+"""That a program is stored changes no finding."""
 
 import os
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,7 @@ import pytest
 import twt
 from twt_verify import Case, checks
 from twt_verify._evidence.context import CheckContext
-from twt_verify._evidence.programs import jit_unoptimised
-from twt_verify._runner.compiler import Compiler, StillCompiling
-from twt_verify._runner.findings import run
-from twt_verify._runner.schedule import run_all
+from twt_verify._runner.findings import run, run_all
 from twt_verify._runner.store import Shelf, Trace
 
 SOME = [check for check in checks() if check.name in ("finite", "converges", "finite_differences")]
@@ -39,18 +35,6 @@ def test_stored_programs_serve_new_values(tmp_path, monkeypatch):
     assert not traced
     assert {each.status for each in found} == {"pass"}
     assert figures(found) == figures(run(one_by_one, check) for check in SOME)
-
-
-def test_only_repeatable_work_is_abandoned(monkeypatch):
-    go, compile_now = threading.Event(), jax.stages.Lowered.compile
-    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda x: go.wait(60) and compile_now(x))
-    compiler, double = Compiler(store=None), jit_unoptimised(lambda x: 2 * x)
-    with pytest.raises(StillCompiling), compiler.attempt(repeatable=True):
-        double(np.array(1.0))
-    threading.Timer(0.05, go.set).start()
-    with compiler.attempt(repeatable=False):
-        assert double(np.array(3.0)) == 6
-    compiler.close()
 
 
 def test_a_full_shelf_drops_what_was_used_longest_ago(tmp_path):
