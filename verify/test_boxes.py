@@ -18,13 +18,14 @@ from box_specimens import BOX_SPECIMENS, BoxSpecimen, Part, adaptive
 from faults import root
 from faults.boxes import BOX_FAULTS
 from faults.declarations import DECLARATION_FAULTS
-from twt_verify._checks.boxes import WITHOUT_EQUATION
+from twt_verify._checks.built_in import BUILT_IN, EQUATIONS
 from twt_verify._evidence.context import CheckContext
 from twt_verify._render.html import page
 from twt_verify._render.json import to_json
 from twt_verify._runner.findings import run
 
 CHECKS = {check.name: check for check in twt_verify.checks()}
+WITHOUT_EQUATION = [fn.__name__ for fn, cases, _ in BUILT_IN if cases != EQUATIONS]
 PORTS = {"inputs": ["u"], "outputs": ["y"]}
 
 

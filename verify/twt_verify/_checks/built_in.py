@@ -1,4 +1,4 @@
-"""The built-in checks, with the causes that each can name.
+"""The built-in checks, with the cases that each is for and the causes that it can name.
 
 Checks run from most to least specific: no fault of a later one trips an earlier one. So the first
 failure is the root cause.
@@ -10,77 +10,77 @@ from .._evidence.context import CheckContext
 from .._finding import Measurement
 from . import (
     accuracy,
-    boxes,
+    budget,
     convergence,
+    coverage,
+    declarations,
     derivatives,
     equation,
     forcing,
     learned,
+    order,
     soundness,
     timing,
     windows,
 )
 
-BUILT_IN: dict[Callable[[CheckContext], Measurement], tuple[str, ...]] = {
-    # Does the operator give one clean answer at all?
-    soundness.jax_build: ("nondeterminism",),
-    soundness.finite: ("nonfinite",),
-    soundness.repeatable: ("nondeterminism",),
-    boxes.soundness.rollback: ("handover",),
-    soundness.compiled_equals_eager: ("nondeterminism",),
-    soundness.precision: ("precision",),
+# Cases whose modules all have equations, those whose modules can only be run, or both.
+EQUATIONS, BOXES, ANY = "equations", "boxes", "any"
+
+BUILT_IN: list[tuple[Callable[[CheckContext], Measurement], str, tuple[str, ...]]] = [
+    # Does each module give one clean answer at all?
+    (soundness.jax_build, EQUATIONS, ("nondeterminism",)),
+    (soundness.finite, ANY, ("nonfinite",)),
+    (soundness.repeatable, ANY, ("nondeterminism",)),
+    (soundness.rollback, BOXES, ("handover",)),
+    (soundness.compiled_equals_eager, EQUATIONS, ("nondeterminism",)),
+    (soundness.precision, ANY, ("precision",)),
     # Does it declare what the solve must know?
-    boxes.declarations.declared_values: ("declaration",),
-    boxes.declarations.internal_step: ("declaration",),
-    boxes.declarations.discrete_outputs: ("declaration",),
+    (declarations.declared_values, BOXES, ("declaration",)),
+    (declarations.internal_step, BOXES, ("declaration",)),
+    (declarations.discrete_outputs, BOXES, ("declaration",)),
     # Was it made for this case?
-    learned.trained_equation: ("dynamics",),
-    learned.coverage: ("coverage",),
-    accuracy.representation: ("representation",),
-    forcing.forcing: ("resolution",),
+    (learned.trained_equation, EQUATIONS, ("dynamics",)),
+    (coverage.coverage, ANY, ("coverage",)),
+    (accuracy.representation, EQUATIONS, ("representation",)),
+    (forcing.forcing, ANY, ("resolution",)),
     # Does it put things at the right times?
-    windows.step_size: ("time",),
-    boxes.timing.feedthrough: ("convention",),
-    timing.output_timing: ("delay", "causality"),
-    timing.convention: ("convention",),
-    timing.causality: ("causality",),
-    windows.handover: ("handover",),
-    windows.clock: ("time",),
-    timing.input_timing: ("delay", "causality"),
+    (windows.step_size, ANY, ("time",)),
+    (timing.feedthrough, BOXES, ("convention",)),
+    (timing.output_timing, ANY, ("delay", "causality")),
+    (timing.convention, ANY, ("convention",)),
+    (timing.causality, ANY, ("causality",)),
+    (windows.handover, ANY, ("handover",)),
+    (windows.clock, ANY, ("time",)),
+    (timing.input_timing, ANY, ("delay", "causality")),
     # Does it solve the right equation, and well?
-    equation.field: ("dynamics",),
-    equation.output: ("dynamics",),
-    learned.learned_equation: ("dynamics",),
-    equation.order: ("order",),
-    derivatives.operator_derivatives: ("derivative", "nonfinite"),
+    (equation.field, EQUATIONS, ("dynamics",)),
+    (equation.output, EQUATIONS, ("dynamics",)),
+    (learned.learned_equation, EQUATIONS, ("dynamics",)),
+    (order.order, ANY, ("order",)),
+    (derivatives.operator_derivatives, EQUATIONS, ("derivative", "nonfinite")),
     # Does the coupled solve converge, and to the reference?
-    convergence.margin: ("contraction",),
-    convergence.transient_gain: ("contraction",),
-    convergence.converges: (
-        "contraction",
-        "precision",
-        "nonfinite",
-        "nondeterminism",
-        "resolution",
+    (convergence.margin, EQUATIONS, ("contraction",)),
+    (convergence.transient_gain, EQUATIONS, ("contraction",)),
+    (
+        convergence.converges,
+        ANY,
+        ("contraction", "precision", "nonfinite", "nondeterminism", "resolution"),
     ),
-    learned.isolated_error: ("accuracy", "coverage"),
-    accuracy.error_budget: (
-        "order",
-        "representation",
-        "accuracy",
-        "resolution",
-        "precision",
-        "coverage",
-        "own_step",
+    (learned.isolated_error, ANY, ("accuracy", "coverage")),
+    (
+        budget.error_budget,
+        ANY,
+        ("order", "representation", "accuracy", "resolution", "precision", "coverage", "own_step"),
     ),
-    windows.windows_agree: ("handover",),
-    accuracy.matches_monolithic: ("dynamics",),
+    (accuracy.windows_agree, EQUATIONS, ("handover",)),
+    (accuracy.matches_monolithic, EQUATIONS, ("dynamics",)),
     # Can its gradients be trusted?
-    learned.composability: ("derivative",),
-    learned.closed_over_values: ("derivative",),
-    derivatives.dot_product: ("derivative",),
-    derivatives.finite_differences: ("derivative", "nonfinite"),
-    derivatives.taylor_remainder: ("derivative",),
-    derivatives.unrolled_gradient: ("derivative",),
-    derivatives.gradient_memory: ("derivative",),
-}
+    (learned.composability, EQUATIONS, ("derivative",)),
+    (learned.closed_over_values, EQUATIONS, ("derivative",)),
+    (derivatives.dot_product, EQUATIONS, ("derivative",)),
+    (derivatives.finite_differences, EQUATIONS, ("derivative", "nonfinite")),
+    (derivatives.taylor_remainder, EQUATIONS, ("derivative",)),
+    (derivatives.unrolled_gradient, EQUATIONS, ("derivative",)),
+    (derivatives.gradient_memory, EQUATIONS, ("derivative",)),
+]

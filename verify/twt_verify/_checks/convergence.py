@@ -5,14 +5,15 @@ import numpy as np
 import twt
 
 from .._evidence.bases import round_trip
+from .._evidence.boxes.solves import solved
 from .._evidence.context import CheckContext, remedies, window_steps
 from .._evidence.coupled.replay import Window, at_fixed_point, replay
 from .._evidence.coupled.solves import outputs, solution
 from .._evidence.coupled.spectra import sampled_jacobians, spectra
+from .._evidence.limits import CONTRACTION, ROUND_OFF, SAFETY
 from .._evidence.norms import channel_norm, ratio, worst_channel_error
 from .._evidence.probes.derivatives import is_black_box
 from .._finding import Measurement, NotApplicable, Skip
-from .limits import CONTRACTION, ROUND_OFF, SAFETY
 
 _CAUSES = (
     (twt.RESULTS.nonfinite, "nonfinite"),
@@ -109,11 +110,7 @@ def _lost_in_basis(context: CheckContext, window: Window) -> float:
     return worst_channel_error(kept, window.given)
 
 
-def cause_of(failed: twt.Solution) -> str:
-    return next((name for result, name in _CAUSES if failed.result == result), "contraction")
-
-
-def sampled_history(found: twt.Solution) -> list[np.ndarray]:
+def _sampled_history(found: twt.Solution) -> list[np.ndarray]:
     """The residuals of a few windows, and of the one that failed."""
     history, failed = np.asarray(found.history), max(0, int(found.stats["failed_window"]))
     rows = sorted({*np.linspace(0, len(history) - 1, _PLOTTED_WINDOWS).astype(int), failed})
@@ -122,20 +119,33 @@ def sampled_history(found: twt.Solution) -> list[np.ndarray]:
 
 def converges(context: CheckContext) -> Measurement:
     """The solve converges, and a sweep written apart from the core's confirms its residual."""
-    found = solution(context)
-    window, data = int(found.stats["failed_window"]), {"history": sampled_history(found)}
-    if not found.successful:
-        start = context.grid.t0 + window * window_steps(context) * context.grid.dt
-        why = remedies(context).message(found.result)
-        message = f"The solve fails in window {window}, from t = {start:.4g}. {why}"
-        residual = float(found.residual)
-        return Measurement(
-            residual if residual > context.rtol else np.nan,
-            context.rtol,
-            message,
-            cause=cause_of(found),
-            data=data,
-        )
+    found = solution(context) if context.has_equations else solved(context).solution
+    residual = float(found.residual)
+    data: dict[str, object] = {"history": _sampled_history(found)}
+    if failure := _failure(context):
+        cause = next((name for result, name in _CAUSES if found.result == result), "contraction")
+        value = residual if residual > context.rtol else np.nan
+        return Measurement(value, context.rtol, failure, cause=cause, data=data)
+    if context.has_equations:
+        return _replayed(context, found, data)
+    counts = {name: int(count) for name, count in found.stats.items()}
+    note = f"{counts['runs']} runs in {counts['windows']} windows." if "runs" in counts else ""
+    # With `atol` a solve may stop at a residual above `rtol`.
+    return Measurement(residual, max(context.rtol, residual), note=note, data=data)
+
+
+def _failure(context: CheckContext) -> str:
+    if not context.has_equations:
+        return solved(context).failure
+    if (found := solution(context)).successful:
+        return ""
+    window = int(found.stats["failed_window"])
+    start = context.grid.t0 + window * window_steps(context) * context.grid.dt
+    why = remedies(context).message(found.result)
+    return f"The solve fails in window {window}, from t = {start:.4g}. {why}"
+
+
+def _replayed(context: CheckContext, found: twt.Solution, data: dict[str, object]) -> Measurement:
     windows = at_fixed_point(context)
     residual = float(np.max([_residual(window) for window in windows]))
     # With `atol` a solve may stop at a residual above `rtol`, which it then reports.

@@ -22,11 +22,11 @@ from .._evidence.coupled.gradients import (
 from .._evidence.coupled.solves import solution
 from .._evidence.coupled.spectra import sampled_jacobians, spectra
 from .._evidence.differences import DIFFERENCE_STEPS, best_difference
+from .._evidence.limits import CONTRACTION, SAFETY
 from .._evidence.norms import percent
 from .._evidence.probes.derivatives import operator_mismatches, require_derivatives
 from .._finding import Measurement, NotApplicable, Skip
-from .limits import CONTRACTION, SAFETY
-from .per_type import for_each_type
+from .per_module import for_each_type
 
 _OPERATOR_LIMIT = 1e-4  # an adaptive operator's derivative ignores its steps, and is no better
 _GRADIENT_LIMIT = 1e-6  # relative; about what central differences of a whole solve resolve

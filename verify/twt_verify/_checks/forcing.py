@@ -2,22 +2,28 @@
 
 import numpy as np
 
+from .._evidence.boxes.sources import between_samples
 from .._evidence.context import CheckContext
 from .._evidence.coupled.solves import outputs
-from .._evidence.norms import percent
+from .._evidence.norms import percent, ratio
 from .._evidence.reference.horizon import distance
 from .._evidence.reference.solution import (
     reference_solution,
     reference_with_sampled_forcing,
     truncate,
 )
-from .._finding import Measurement
+from .._finding import Measurement, NotApplicable
 
 _BLAMED = 0.5  # of the error, from which on the sampling of the forcing is its main cause
+_UNSEEN = 0.25  # of a source's range, beyond both samples; a resolved peak is far less
 
 
 def forcing(context: CheckContext) -> Measurement:
     """No pulse or oscillation between the samples puts the result outside the case's tolerance."""
+    return _in_the_equation(context) if context.has_equations else _in_the_sources(context)
+
+
+def _in_the_equation(context: CheckContext) -> Measurement:
     reference, tolerance = reference_solution(context), context.waveform_tolerance
     rough, grid = reference.roughness, context.grid
     if not rough.size.any():
@@ -41,3 +47,21 @@ def forcing(context: CheckContext) -> Measurement:
         return harmless
     message = f"The grid misses the forcing {where}. The solve is off by {percent(error)}."
     return Measurement(error, tolerance, message, data={"time": rough.time[worst]})
+
+
+def _in_the_sources(context: CheckContext) -> Measurement:
+    grid, found, sampled = context.grid, [], context.host.coupling.drives(context.host.ts)
+    for name, values in between_samples(context).items():
+        ends = np.stack([sampled[name][:-1], sampled[name][1:]])[..., None]
+        unseen = np.abs(values - values.clip(ends.min(0), ends.max(0)))
+        area = ratio(unseen.sum(), np.abs(values - values.mean()).sum())
+        height = float(ratio(unseen.max(), np.ptp(values)) * (area > context.case.tolerance))
+        time = grid.t0 + grid.dt * (unseen.argmax() + 0.5) / values.shape[1]
+        message = (
+            f"The grid misses the source of {name!r}: near t = {time:.4g} it swings "
+            f"{percent(height)} of its range beyond the samples on either side."
+        )
+        found.append(Measurement(height, _UNSEEN, message))
+    if not found:
+        raise NotApplicable("No input is wired to a signal or a function of time.")
+    return max(found, key=lambda each: each.value)

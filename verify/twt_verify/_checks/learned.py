@@ -11,10 +11,11 @@ import numpy as np
 
 import twt
 
-from .._evidence.context import CheckContext, cached, window_steps
-from .._evidence.coupled.replay import at_fixed_point
+from .._evidence.context import CheckContext
+from .._evidence.coupled.replay import arguments_in_solve
 from .._evidence.coupled.solves import outputs, solution
 from .._evidence.coupled.spectra import spectra
+from .._evidence.limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
 from .._evidence.norms import channel_scale, percent, worst_channel_error
 from .._evidence.probes.exact import cached_exact_response, exact_response
 from .._evidence.probes.misfit import explanations
@@ -23,28 +24,21 @@ from .._evidence.probes.windows import operator_response, probe_windows, respond
 from .._evidence.reference.horizon import distance
 from .._evidence.reference.solution import reference_solution
 from .._finding import Measurement, NotApplicable, Skip
-from .limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
-from .per_type import for_each_type
+from .budget.surrogates import error_in_isolation
+from .coverage import learned_operator
+from .per_module import for_each_type
 
 _SAME_EQUATION = 1e-4  # a fingerprint is stored in float32
-_COVERED = 0.05  # of a range's width: the extremes of a finite sample fall short by about so much
 _SWING = 0.01  # of the input, for a difference that stands for the Jacobian
 _NO_RESPONSE = 1.0  # the relative error of an operator that ignores its input
 _EXPLAINED = 0.95  # of the squared error; a sound network's error follows no single quantity
 _CLEAR_CHANGE = 0.02  # relative; a network may learn a gain or a parameter's effect this far off
-_NAMED = 3  # excursions in a message; `data` holds them all
-
-
-def _require_learned(context: CheckContext, key: str) -> Any:
-    if not context.operators[key].learned:
-        raise NotApplicable("The operator is not learned.")
-    return context.operators[key]
 
 
 @for_each_type
 def trained_equation(context: CheckContext, key: str) -> Measurement:
     """A surrogate was trained on this system's field and output."""
-    fingerprint = getattr(_require_learned(context, key), "fingerprint", None)
+    fingerprint = getattr(learned_operator(context, key), "fingerprint", None)
     if fingerprint is None:
         raise Skip("The operator does not record the equation that it was trained on.")
     params = context.modules.groups[key].params_of(0)
@@ -56,53 +50,10 @@ def trained_equation(context: CheckContext, key: str) -> Measurement:
     return Measurement(apart, _SAME_EQUATION, message)
 
 
-@cached
-def _arguments_in_solve(
-    context: CheckContext, key: str
-) -> list[tuple[float, np.ndarray, np.ndarray]]:
-    """Each window's start, states and inputs, at the fixed point or else on the true trajectory."""
-    if solution(context).successful:
-        return [(float(w.ts[0]), w.x0[key], w.us[key]) for w in at_fixed_point(context)]
-    exact, steps = reference_solution(context), window_steps(context)
-    starts = range(0, len(exact.ts) - 1, steps)
-    return [(exact.ts[n], exact.xs[key][:, n], exact.us[key][:, n : n + steps + 1]) for n in starts]
-
-
-@for_each_type
-def coverage(context: CheckContext, key: str) -> Measurement:
-    """Parameters, states and inputs at the fixed point lie within the training data's ranges."""
-    covered = _require_learned(context, key).coverage
-    if covered is None:
-        raise Skip("The operator declares no `coverage`.")
-    windows = [
-        each
-        for each in _arguments_in_solve(context, key)
-        if each[2].shape == _arguments_in_solve(context, key)[0][2].shape
-    ]
-    starts, x0, us = zip(*windows, strict=True)
-    modules = np.tile(np.arange(len(x0[0])), len(windows))
-    params, starts = context.modules.groups[key].params_of(modules), np.repeat(starts, len(x0[0]))
-    return judge_excursions(
-        covered.excursions(np.concatenate(x0), np.concatenate(us), params, starts)
-    )
-
-
-def judge_excursions(found: list[Any]) -> Measurement:
-    found = sorted(found, key=lambda each: -each.excess)
-    sentences = [
-        f"{name} spans {seen[0]:.3g} to {seen[1]:.3g} but was trained from {trained[0]:.3g} to "
-        f"{trained[1]:.3g}, {percent(excess)} of that range outside."
-        for name, trained, seen, excess in found
-        if excess > 0
-    ]
-    text, data = " ".join(sentences[:_NAMED]), {"excursions": [each._asdict() for each in found]}
-    return Measurement(found[0].excess, _COVERED, text, note=text, data=data)
-
-
 @for_each_type
 def learned_equation(context: CheckContext, key: str) -> Measurement:
     """No wrong gain on an input or output, and no wrong parameter, explains a learned error."""
-    _require_learned(context, key)
+    learned_operator(context, key)
     answer, exact = operator_response(context, key), cached_exact_response(context, key)
     error = worst_channel_error(answer.ys, exact.ys)
     if not math.isfinite(error):
@@ -122,11 +73,15 @@ def learned_equation(context: CheckContext, key: str) -> Measurement:
     return Measurement(explained, _EXPLAINED, message)
 
 
-@for_each_type
-def isolated_error(context: CheckContext, key: str) -> Measurement:
+def isolated_error(context: CheckContext) -> Measurement:
     """Alone, on its inputs at the fixed point, a learned operator is within the tolerance."""
-    _require_learned(context, key)
-    probes, seen = probe_windows(context, key), _arguments_in_solve(context, key)
+    return _operator_in_isolation(context) if context.has_equations else error_in_isolation(context)
+
+
+@for_each_type
+def _operator_in_isolation(context: CheckContext, key: str) -> Measurement:
+    learned_operator(context, key)
+    probes, seen = probe_windows(context, key), arguments_in_solve(context, key)
     # The probes' own modules and windows, but with what the fixed point feeds them.
     steps, starts = probes.steps, np.array([start for start, _, _ in seen])
     windows = [seen[np.abs(starts - t).argmin()] for t in probes.ts[:, 0]]
@@ -153,7 +108,7 @@ def isolated_error(context: CheckContext, key: str) -> Measurement:
 @for_each_type
 def composability(context: CheckContext, key: str) -> Measurement:
     """A learned response to a change of the input is nearer the exact one than none is."""
-    operator, probes = _require_learned(context, key), probe_windows(context, key)
+    operator, probes = learned_operator(context, key), probe_windows(context, key)
     pair = [probes.replace(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
     own, exact = (
         pair[0].run().ys - pair[1].run().ys,
@@ -190,7 +145,7 @@ def _held_arrays(fn: Any) -> list[str]:
 @for_each_type
 def closed_over_values(context: CheckContext, key: str) -> Measurement:
     """The field closes over no arrays, in which a surrogate would have no derivative."""
-    operator, probes, calls = _require_learned(context, key), probe_windows(context, key), []
+    operator, probes, calls = learned_operator(context, key), probe_windows(context, key), []
     dynamics = context.modules.groups[key].dynamics
 
     def field(*args: Any) -> Any:

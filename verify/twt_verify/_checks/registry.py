@@ -8,8 +8,7 @@ from typing import Any
 from .._case import Case
 from .._evidence.context import CheckContext
 from .._finding import Measurement, NotApplicable
-from .boxes import WITHOUT_EQUATION
-from .built_in import BUILT_IN
+from .built_in import BOXES, BUILT_IN, EQUATIONS
 
 _NEEDS_EQUATION = "It applies to equations in JAX."
 _NEEDS_STATES = "It needs modules with a state and without feedthrough."
@@ -30,25 +29,22 @@ def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> 
     return Check(name=fn.__name__, causes=causes, summary=summary, _measure=measure)
 
 
-def _in_either_form(fn: Callable[[CheckContext], Measurement]) -> Any:
-    """The check `fn`, or for a case without equations the check of that name which needs none."""
-    other = WITHOUT_EQUATION.get(fn.__name__)
-
+def _only_for(cases: str, fn: Callable[[CheckContext], Measurement]) -> Any:
     def measure(context: CheckContext) -> Measurement:
         if context.has_equations:
-            if fn is other:
+            if cases == BOXES:
                 raise NotApplicable("It applies to black boxes.")
             return fn(context)
-        if other is None:
+        if cases == EQUATIONS:
             raise NotApplicable(_NEEDS_EQUATION if context.on_the_host else _NEEDS_STATES)
         with context.host.session():
-            return other(context)
+            return fn(context)
 
     return measure
 
 
 _BUILT_IN = {
-    fn.__name__: _describe(fn, causes, _in_either_form(fn)) for fn, causes in BUILT_IN.items()
+    fn.__name__: _describe(fn, causes, _only_for(cases, fn)) for fn, cases, causes in BUILT_IN
 }
 _REGISTERED: dict[str, Check] = {}
 

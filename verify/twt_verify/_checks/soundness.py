@@ -1,7 +1,8 @@
-"""Whether the operator gives one finite, clean answer."""
+"""Whether a module gives one finite, clean answer."""
 
 import contextlib
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,12 @@ import numpy as np
 import twt
 from twt.internal import Wiring, cast
 
+from .._evidence.boxes.probe import Probe
+from .._evidence.boxes.repeats import repeats, roughness
+from .._evidence.boxes.solves import solved
 from .._evidence.context import CheckContext
-from .._evidence.norms import channel_scale
+from .._evidence.limits import ROUND_OFF, SAFETY
+from .._evidence.norms import channel_scale, percent
 from .._evidence.probes.exact import stiffness
 from .._evidence.probes.round_off import measure_round_off, operator_round_off
 from .._evidence.probes.windows import (
@@ -23,14 +28,14 @@ from .._evidence.probes.windows import (
     probe_windows,
 )
 from .._finding import Measurement, Skip
-from .limits import ROUND_OFF, SAFETY
-from .per_type import for_each_type
+from .per_module import for_each_box, for_each_type
 
 _RK4_STABLE = 2.78  # the step times the rate, on the negative real axis
 _LARGE_BATCH = 20_000  # rows; the miscompilation needs over 16,384
 _MISCOMPILED = 0.01  # the bug is 13% or more, and a GPU's reduced precision about 0.1%
 _SOURCE_SAMPLES = 1000
 _SMALL_CHANGE = 0.01  # of the solver's tolerance: its last iterations make changes this small
+_NEARBY = 1e-4  # of an input's range: so near that curvature is below any usual tolerance
 
 
 @functools.cache
@@ -53,9 +58,13 @@ def jax_build(context: CheckContext) -> Measurement:
     )
 
 
-@for_each_type
-def finite(context: CheckContext, key: str) -> Measurement:
+def finite(context: CheckContext) -> Measurement:
     """The operator's answers are finite on windows of the true trajectory."""
+    return _operator_is_finite(context) if context.has_equations else _box_is_finite(context)
+
+
+@for_each_type
+def _operator_is_finite(context: CheckContext, key: str) -> Measurement:
     answer, probes = operator_response(context, key), probe_windows(context, key)
     broken = np.array([not np.isfinite(row).all() for row in flatten(answer, answer)])
     message = (
@@ -73,6 +82,19 @@ def finite(context: CheckContext, key: str) -> Measurement:
     return Measurement(int(broken.sum()), 0, message)
 
 
+@for_each_box
+def _box_is_finite(probe: Probe) -> Measurement:
+    bad = ~np.isfinite(probe.run_from(probe.x0, 0, probe.us)[0])
+    if not bad.any():
+        return Measurement(0, 0)
+    sample, output = np.argwhere(bad)[0]
+    message = (
+        f"Its output {probe.member.outputs[output]!r} is NaN or infinite from "
+        f"t = {probe.ts[sample]:.4g}."
+    )
+    return Measurement(int(bad.sum()), 0, message)
+
+
 def _apart(first: Response, second: Response) -> float:
     return _gap(flatten(second, first), flatten(first, first))
 
@@ -85,7 +107,7 @@ def _gap(a: np.ndarray, b: np.ndarray) -> float:
     )
 
 
-def random_source(context: CheckContext) -> Measurement | None:
+def _random_source(context: CheckContext) -> Measurement | None:
     """The failure, if a function of time that feeds an input gives two values for one time."""
     if not isinstance(wiring := context.system.coupling, Wiring):
         return None
@@ -105,11 +127,12 @@ def random_source(context: CheckContext) -> Measurement | None:
 
 def repeatable(context: CheckContext) -> Measurement:
     """The same call gives the same answer again, also after another call."""
-    return random_source(context) or _repeatable(context)
+    repeats_itself = _operator_repeats if context.has_equations else _box_repeats
+    return _random_source(context) or repeats_itself(context)
 
 
 @for_each_type
-def _repeatable(context: CheckContext, key: str) -> Measurement:
+def _operator_repeats(context: CheckContext, key: str) -> Measurement:
     probes, first = probe_windows(context, key), operator_response(context, key)
     probes.with_constant_input().run()
     apart = float(np.max([_apart(first, probes.run()) for _ in range(2)]))
@@ -120,6 +143,38 @@ def _repeatable(context: CheckContext, key: str) -> Measurement:
         if np.isfinite(apart)
         else "Of two calls with the same arguments, only one is finite.",
     )
+
+
+def _harmless(probe: Probe) -> float:
+    """A scatter of the outputs that cannot keep the solver from its tolerance."""
+    return probe.context.rtol / SAFETY
+
+
+@for_each_box
+def _box_repeats(probe: Probe) -> Measurement:
+    noise = repeats(probe).noise
+    message = f"Two equal runs differ by noise of {noise:.1e} of an output's size."
+    return Measurement(noise, _harmless(probe), message)
+
+
+@for_each_box
+def rollback(probe: Probe) -> Measurement:
+    """A black box that is run again from an earlier state gives the same answer again."""
+    found, limit = repeats(probe), _harmless(probe)
+    if found.noise > limit:
+        raise Skip("Noise hides whether it rolls back.")
+    if found.drift > limit:
+        message = (
+            f"A second run from the same state differs by {percent(found.drift)} of an output's "
+            "size, so it keeps something between runs that its state does not hold. Put that into "
+            "the state, or set `resumable` to False and start afresh in each run."
+        )
+        return Measurement(found.drift, limit, message)
+    message = (
+        "It overwrites the `x0` that it is given, so a second run from it differs by "
+        f"{percent(found.overwritten)} of an output's size. Copy `x0` at the start of `run`."
+    )
+    return Measurement(max(found.drift, found.overwritten), limit, message)
 
 
 def _eager(probes: ProbeWindows, index: int) -> Response:
@@ -152,9 +207,13 @@ def compiled_equals_eager(context: CheckContext, key: str) -> Measurement:
     )
 
 
-@for_each_type
-def precision(context: CheckContext, key: str) -> Measurement:
+def precision(context: CheckContext) -> Measurement:
     """The operator's round-off lies below the solver's tolerance, and small changes get through."""
+    return _operator_precision(context) if context.has_equations else _box_precision(context)
+
+
+@for_each_type
+def _operator_precision(context: CheckContext, key: str) -> Measurement:
     probes, answer = probe_windows(context, key), operator_response(context, key)
     if not np.isfinite(answer.ys / channel_scale(answer.ys)).all():
         raise Skip("The operator's values are not finite.")
@@ -176,3 +235,18 @@ def precision(context: CheckContext, key: str) -> Measurement:
         f"The operator's answers jitter by {found.noise:.1e} of their size, where {probes.dtype} "
         f"allows {context.eps:.0e}, so the residual cannot be trusted to {context.rtol:.0e}.",
     )
+
+
+@for_each_box
+def _box_precision(probe: Probe) -> Measurement:
+    # Alone, an unstable module may blow up under inputs that are slightly off.
+    noises, context = np.nan_to_num(roughness(probe, _NEARBY), posinf=0), probe.context
+    try:
+        stalled = solved(context).solution.result == twt.RESULTS.stalled
+    except Exception:  # which `converges` reports
+        stalled = False
+    message = (
+        f"Its output {probe.member.outputs[noises.argmax()]!r} scatters by {noises.max():.1e} of "
+        "its size between almost equal inputs, and the solve stalls. Tighten its own tolerance."
+    )
+    return Measurement(noises.max(), context.rtol if stalled else math.inf, message)

@@ -1,169 +1,120 @@
-"""Whether inputs and outputs belong to the right samples."""
+"""Whether a module's inputs and outputs belong to the right samples."""
+
+import contextlib
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
-import twt
-
+from .._evidence.boxes.probe import Probe
+from .._evidence.boxes.responses import SWING
 from .._evidence.context import CheckContext
-from .._evidence.coupled.exact_operators import exact_operator
-from .._evidence.coupled.solves import solve_with
-from .._evidence.norms import channel_scale, percent
-from .._evidence.probes.exact import cached_exact_response
-from .._evidence.probes.round_off import refinable_probes
-from .._evidence.probes.sampling import (
-    LAG_LIMIT,
-    LAG_SETTLED,
-    LAGS,
-    LEAK_LIMIT,
-    fitted_shift,
-    input_moments,
-    leak,
-    measured_convention,
-)
-from .._evidence.probes.windows import REFINEMENT, ProbeWindows, operator_response, probe_windows
-from .._evidence.reference.horizon import distance
-from .._finding import Measurement, NotApplicable, Skip
-from .limits import RESOLVED
-from .per_type import for_each_type
+from .._evidence.norms import percent, ratio
+from .._evidence.timing.base import AbstractTiming, Shift
+from .._evidence.timing.boxes import NOTICEABLE, BoxTiming
+from .._evidence.timing.operators import OperatorTiming
+from .._finding import Measurement, NotApplicable
+from .per_module import for_each_box, for_each_type
 
-READS = {
+_READS = {
     "start": "holds its input from the start of each step",
     "end": "reads its input at the end of each step",
     "nearest": "holds the nearest sample of its input",
     "linear": "interpolates its input linearly",
     "cubic": "interpolates its input by a cubic",
 }
-_FEWEST_STEPS = 4  # in which a line can be fitted away from the window's ends
-_HALF_STEP = 0.5  # from the middle of a step, where lags are measured from, to either end
-_WHOLE_SHIFT = 0.1  # steps; a misplaced index shifts by a whole number, and a network's error not
-_FIRST_REFINEMENT = 4  # a step 256 times shorter, over which the outputs move in a straight line
-_STEADY_SLOPE = 0.1  # how closely the movement in a step must follow the length of the step
-_MAJORITY = 0.5  # of the moving outputs, which must show a steady lag for their median to count
 _PRINTS_AS_ONE = (0.995, 1.05)  # the numbers that two digits round to 1
+_INSTANT = 1e-6  # of a step: no state follows its input in so short a time
+_SHRINKING = 100  # between the two steps that are compared
+_UNDIMINISHED = 0.5  # the share of a response that survives a shorter step, if it is direct
 
 
-@for_each_type
-def convention(context: CheckContext, key: str) -> Measurement:
-    """The weights with which the input's samples reach the state match no other convention."""
-    declared, measured = context.operators[key].convention, measured_convention(context, key)
-    lag = input_moments(context, key)[0].lag
-    if measured == declared:
-        return Measurement(
-            0, 0, note=f"It reads its input {_HALF_STEP - lag:z.2f} of the way through a step."
-        )
-    message = f"The operator declares {declared!r} but {READS[measured]}."
-    if cost := _cost_of_mistaking(context, key, declared, measured):
-        message += (
-            f" The solutions under these two conventions differ by {percent(cost)}. Each has its "
-            "own discretisation error, so the error against the true solution can be smaller."
-        )
-    return Measurement(1, 0, message, data={"declared": declared, "measured": measured})
+def _for_each_module(
+    judge: Callable[[AbstractTiming], Measurement],
+) -> Callable[[CheckContext], Measurement]:
+    of_operators = for_each_type(lambda context, key: judge(OperatorTiming(context, key)))
+    of_boxes = for_each_box(lambda probe: judge(BoxTiming(probe)))
+
+    @functools.wraps(judge)
+    def check(context: CheckContext) -> Measurement:
+        return of_operators(context) if context.has_equations else of_boxes(context)
+
+    return check
 
 
-def _cost_of_mistaking(context: CheckContext, key: str, *conventions: str) -> float | None:
-    others = {k: exact_operator(context, k, op.convention) for k, op in context.operators.items()}
-    meant, done = (
-        solve_with(
-            context, others | {key: exact_operator(context, key, each)}, context.grid, None, None
-        )
-        for each in conventions
+@for_each_box
+def feedthrough(probe: Probe) -> Measurement:
+    """No output of a black box follows an input at once, unless it declares feedthrough."""
+    if probe.member.feedthrough:
+        return Measurement(0, _UNDIMINISHED, note="It declares feedthrough.")
+    grid, steps = probe.context.grid, min(2, len(probe.ts) - 1)
+    shortest = max(_INSTANT, 1e3 * np.spacing(abs(grid.t0)) / grid.dt)
+    if not probe.takes(shortest):
+        raise NotApplicable("It takes only whole steps, so an instant cannot be told from a step.")
+    for channel in probe.moving_channels():
+        held = np.tile(probe.us.mean(0), (steps + 1, 1))
+        risen = np.vstack([held[:-1], held[-1] + SWING * probe.swing(held[-1], channel)])
+
+        def response(step: float, held: np.ndarray = held, risen: np.ndarray = risen) -> np.ndarray:
+            before = probe.run(held, step)[-1]
+            change = np.abs(probe.run(risen, step)[-1] - before)
+            return np.where(change > NOTICEABLE * np.abs(before), change, 0)
+
+        with contextlib.suppress(Exception):  # a box may refuse so short a step
+            longer = response(min(1, _SHRINKING * shortest))
+            kept = ratio(response(shortest), longer) * (longer > 0)
+            if kept.max() > _UNDIMINISHED:
+                message = (
+                    f"Its output {probe.member.outputs[kept.argmax()]!r} follows the input "
+                    f"{probe.member.inputs[channel]!r} at once, but it does not declare "
+                    "feedthrough. Pass feedthrough=True."
+                )
+                return Measurement(kept.max(), _UNDIMINISHED, message)
+    return Measurement(0, _UNDIMINISHED)
+
+
+def _judge_shift(module: AbstractTiming, shift: Shift | None) -> Measurement:
+    if shift is None:
+        return Measurement(0, 0)
+    size, late = abs(shift.steps), shift.steps > 0
+    unit = ("of a step", "step", "steps")[np.searchsorted(_PRINTS_AS_ONE, size, "right")]
+    message = (
+        f"{module.possessive} {shift.port} is {size:.2g} {unit} {'late' if late else 'early'}."
     )
-    return None if meant is None or done is None else distance(context, done, meant)
+    return Measurement(size, shift.limit, message, cause="delay" if late else "causality")
 
 
-def _shift(what: str, steps: float, limit: float) -> Measurement:
-    return shifted(f"The operator's {what}", steps, limit)
-
-
-def shifted(what: str, steps: float, limit: float) -> Measurement:
-    late = steps > 0
-    message = f"{what} is {abs(steps):.2g} of a step {'late' if late else 'early'}."
-    if abs(steps) >= _PRINTS_AS_ONE[0]:
-        message = message.replace(
-            "of a step", "step" if abs(steps) < _PRINTS_AS_ONE[1] else "steps"
-        )
-    return Measurement(abs(steps), limit, message, cause="delay" if late else "causality")
-
-
-@for_each_type
-def input_timing(context: CheckContext, key: str) -> Measurement:
-    """Each input acts, on average, at the point of the step that the convention says."""
-    operator, kind = context.operators[key], measured_convention(context, key)
-    worst = max(input_moments(context, key), key=lambda each: abs(each.lag - LAGS[kind]))
-    # A first-order scheme may sample an interpolated input anywhere in the step.
-    limit = LAG_LIMIT + _HALF_STEP * (operator.order == 1 and LAGS[kind] == 0)
-    return _shift(f"input u[{worst.channel}]", worst.lag - LAGS[kind], limit)
-
-
-def _output_lags(probes: ProbeWindows, eps: float) -> np.ndarray:
-    """The slope of each output, and the sample at which that line leaves the true first output."""
-    ys, near, far = probes.run().ys, probes.steps // 2, (3 * probes.steps) // 4
-    slope = (ys[:, far] - ys[:, near]) / (far - near)
-    slope = np.where(
-        np.abs(slope) > RESOLVED * probes.steps * eps * np.abs(ys[:, near]), slope, np.nan
-    )
-    return np.stack(
-        [slope, near - (ys[:, near] - probes.output(probes.ts[:, 0], probes.x0)) / slope]
-    )
-
-
-@for_each_type
-def output_timing(context: CheckContext, key: str) -> Measurement:
+@_for_each_module
+def output_timing(module: AbstractTiming) -> Measurement:
     """Under a constant input and a tiny step, the outputs start to move at the first sample."""
-    if probe_windows(context, key).steps < _FEWEST_STEPS:
-        raise Skip("The operator's window is too short to show a shift.")
-    if context.operators[key].learned:
-        exact = cached_exact_response(context, key).ys
-        miss, slope = operator_response(context, key).ys - exact, np.gradient(exact, axis=1)
-        inner = slice(1, -1)  # a shifted output is padded somehow at the ends
-        shift = fitted_shift(
-            miss[:, inner] / channel_scale(exact), -slope[:, inner] / channel_scale(exact)
-        )
-        return _shift(
-            "output", shift if abs(shift - round(shift)) < _WHOLE_SHIFT else 0.0, _HALF_STEP
-        )
-    probes, eps, _ = refinable_probes(context, key)
-    coarse = _output_lags(probes.with_constant_input().refined(_FIRST_REFINEMENT), eps)
-    for level in range(_FIRST_REFINEMENT + 1, probes.max_refinement + 1):
-        fine = _output_lags(probes.with_constant_input().refined(level), eps)
-        # A true shift is the same number of steps at any step size. An offset or a gain is not.
-        settled = (np.abs(coarse[0] / fine[0] - REFINEMENT) < _STEADY_SLOPE) & (
-            np.abs(coarse[1] - fine[1]) < LAG_SETTLED
-        )
-        if settled.sum() >= max(1, _MAJORITY * np.isfinite(fine[0]).sum()):
-            lags = np.nanmedian(np.where(settled, fine[1], np.nan), axis=0)
-            channel = int(np.nanargmax(np.abs(lags)))
-            return _shift(f"output y[{channel}]", float(lags[channel]), LAG_LIMIT)
-        if np.isnan(fine[0]).all():
-            break
-        coarse = fine
-    raise Skip("No output moves steadily away from its true first value.")
+    return _judge_shift(module, module.output_shift())
 
 
-@for_each_type
-def causality(context: CheckContext, key: str) -> Measurement:
+@_for_each_module
+def input_timing(module: AbstractTiming) -> Measurement:
+    """Each input acts, on average, at the point of the step that the convention says."""
+    return _judge_shift(module, module.input_shift())
+
+
+@_for_each_module
+def convention(module: AbstractTiming) -> Measurement:
+    """The weights with which the input's samples reach the state match no other convention."""
+    declared, measured, name, remark = module.convention()
+    if measured == declared:
+        return Measurement(0, 0, note=remark)
+    where = f", for {name!r}" * bool(name)
+    message = f"{module.subject} declares {declared!r} but {_READS[measured]}{where}. {remark}"
+    return Measurement(1, 0, message.strip(), data={"declared": declared, "measured": measured})
+
+
+@_for_each_module
+def causality(module: AbstractTiming) -> Measurement:
     """Raising the input from some sample on leaves earlier outputs alone, but for the stencil."""
-    operator = context.operators[key]
-    if operator.learned:
-        raise NotApplicable(
-            "A learned operator is never exactly causal. `composability` gives its leak."
-        )
-    if not isinstance(operator.basis, twt.Samples):
-        raise NotApplicable(
-            "The operator works on basis coefficients, which span the whole window."
-        )
-    try:
-        kind, spread = (
-            measured_convention(context, key),
-            max(each.spread for each in input_moments(context, key)),
-        )
-    except Skip:
-        kind, spread = operator.convention, 0.0
-    share = leak(context, key, kind, spread)
-    return Measurement(
-        share,
-        LEAK_LIMIT,
-        f"{percent(share)} of the response to a change of the input comes before the change, "
-        "beyond "
-        f"what {kind!r} reads ahead.",
+    share, limit, name, stencil = module.leak()
+    which = f" {name!r}" * bool(name)
+    beyond = f", beyond what {stencil!r} reads ahead" * bool(stencil)
+    message = (
+        f"{percent(share)} of the response to a change of the input{which} comes before the "
+        f"change{beyond}."
     )
+    return Measurement(share, limit, message)

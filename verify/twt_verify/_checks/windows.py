@@ -1,15 +1,21 @@
-"""Whether the operator is right in any window, and not only in the first."""
+"""Whether a module takes its step, its clock and its state from its arguments.
 
+An operator is run at a vanishing step, where only a fault leaves an error. A box may fail at such a
+step and hides its state, so it is compared with other runs of itself, at the grid's step.
+"""
+
+import contextlib
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-import twt
-
-from .._evidence.context import CheckContext, has_fixed_window, is_latent, window_steps
-from .._evidence.coupled.solves import halving_change, outputs, solve_with
+from .._evidence.boxes.probe import Probe
+from .._evidence.boxes.responses import CLEARLY, SWING, misread_inputs, short_steps
+from .._evidence.boxes.splitting import restarts_its_clock, splitting
+from .._evidence.context import CheckContext, has_fixed_window, is_latent
+from .._evidence.limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED, ROUND_OFF, SAFETY
 from .._evidence.norms import channel_scale, peak, percent, ratio, worst_channel_error
 from .._evidence.probes.exact import cached_exact_response, exact_response
 from .._evidence.probes.round_off import refinable_probes
@@ -20,25 +26,29 @@ from .._evidence.probes.windows import (
     operator_response,
     probe_windows,
 )
-from .._evidence.reference.horizon import distance, horizon
 from .._evidence.reference.solution import reference_solution
 from .._finding import Measurement, NotApplicable, Skip
-from .limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED, ROUND_OFF, SAFETY, SAME_ORDER
-from .per_type import for_each_type
+from .per_module import for_each_box, for_each_type
 
 _SPLIT_LIMIT = 1e-3  # of a window's movement; a correct restart's error vanishes with the step
 _EXPLAINS = 10  # how many times smaller the error must be under a hypothesis for it to be named
-_JOINED = 4  # windows in the unwindowed solve, few enough for Picard to converge
 _STANDS_STILL = 3  # how much better a frozen state must fit; a first-order error blurs the fit
 _FIXED_STEP = 0.5  # between the 1/16 of the movement that is due, and the 1 of a fixed step
 _SPLIT_REFINEMENTS = (0, 4, 8)  # coarse for a noisy operator, and fine for one of low order
 _CLOCK_REFINEMENT = 3  # a step 64 times shorter, at which a scheme's error hides no wrong clock
 _SAMPLED_TIMES = 100  # at which the dynamics are compared, to see if they depend on time
+_MOVED = 1e-8  # of an output's size
+_FAR_APART = 0.1  # of the motion; a wrong step gives about a half
+_BOX_SPLIT_LIMIT = 0.01  # of an output's range, unless the case's tolerance is tighter
+
+
+def step_size(context: CheckContext) -> Measurement:
+    """When the times in `ts` move closer together, the outputs move less."""
+    return _operator_step(context) if context.has_equations else _box_step(context)
 
 
 @for_each_type
-def step_size(context: CheckContext, key: str) -> Measurement:
-    """When the times in `ts` move closer together, the outputs move less."""
+def _operator_step(context: CheckContext, key: str) -> Measurement:
     probes, eps, _ = refinable_probes(context, key)
     scale = channel_scale(probes.with_constant_input().run().ys)
 
@@ -57,6 +67,30 @@ def step_size(context: CheckContext, key: str) -> Measurement:
     )
 
 
+@for_each_box
+def _box_step(probe: Probe) -> Measurement:
+    steps, held = short_steps(probe), probe.us.mean(0)
+    swing = SWING * probe.swing(held, probe.moving_channels())
+    coarse, fine = (
+        np.stack([probe.run(np.tile(u, (n * steps + 1, 1)), 1 / n) for u in (held, held + swing)])
+        for n in (1, 2)
+    )
+    size = channel_scale(coarse)
+    # Its own motion, and the response to an input, from which any forcing in time drops out.
+    coarse, fine = (np.stack([runs[0], runs[1] - runs[0]]) for runs in (coarse, fine))
+    motion, by_time, by_index = (
+        np.linalg.norm(coarse - other, axis=1)
+        for other in (coarse[:, :1], fine[:, ::2], fine[:, : steps + 1])
+    )
+    counts_samples = (by_time > _MOVED * size) & (by_index < CLEARLY * by_time)
+    apart = np.max(ratio(by_time, motion), where=counts_samples, initial=0)
+    message = (
+        "It moves as far in a step of half the length as in a whole one, so it ignores the spacing "
+        "of `ts`."
+    )
+    return Measurement(apart, _FAR_APART, message)
+
+
 def _split_gap(probes: ProbeWindows, eps: float) -> np.ndarray:
     """How far two windows end from one of twice the length, in states and then in outputs."""
     both = probes.with_step(probes.dt, 2 * probes.steps).with_constant_input()
@@ -68,9 +102,13 @@ def _split_gap(probes: ProbeWindows, eps: float) -> np.ndarray:
     )
 
 
-@for_each_type
-def handover(context: CheckContext, key: str) -> Measurement:
+def handover(context: CheckContext) -> Measurement:
     """Two windows, the second started from the first's `x1`, end where one long window does."""
+    return _operator_handover(context) if context.has_equations else _box_handover(context)
+
+
+@for_each_type
+def _operator_handover(context: CheckContext, key: str) -> Measurement:
     if is_latent(context, key):
         raise NotApplicable("The operator returns no final state `x1`.")
     if (stale := _stale_state(context, key)) is not None:
@@ -138,9 +176,13 @@ def _end_state_matches_output(context: CheckContext, key: str) -> Measurement:
     )
 
 
-@for_each_type
-def clock(context: CheckContext, key: str) -> Measurement:
+def clock(context: CheckContext) -> Measurement:
     """No wrong clock (restarted, stopped or shifted) explains the answers better than `ts` does."""
+    return _operator_clock(context) if context.has_equations else _box_clock(context)
+
+
+@for_each_type
+def _operator_clock(context: CheckContext, key: str) -> Measurement:
     probes, best, worst_clock = probe_windows(context, key), 1.0, ""
     if not _depends_on_time(probes, reference_solution(context).ts):
         raise NotApplicable("The dynamics do not depend on time.")
@@ -189,29 +231,38 @@ def _depends_on_time(probes: ProbeWindows, ts: np.ndarray) -> bool:
     )
 
 
-def windows_agree(context: CheckContext) -> Measurement:
-    """The coupled solve is the same, to discretisation error, with and without windows."""
-    if any(has_fixed_window(context, key) for key in context.operators):
-        raise NotApplicable("The operator is tied to its window length.")
-    ys, grid, steps = outputs(context), context.grid, window_steps(context)
-    if grid.steps < 2:
-        raise NotApplicable("The grid has one step.")
-    if steps < grid.steps:
-        length = min(grid.steps, _JOINED * steps)
-        part = twt.Grid(grid.t0 + length * grid.dt, length, grid.t0)
-        windowed, whole = ys, solve_with(context, context.operators, part, length, context.solver)
-    else:
-        windowed, whole = (
-            solve_with(context, context.operators, grid, -(-steps // _JOINED), context.solver),
-            ys,
-        )
-    if windowed is None or whole is None:
-        raise Skip("The solve with the other window length does not converge.")
-    apart = distance(context, windowed, whole)
-    floor = max(ADAPTIVE_ERROR, SAFETY * context.rtol) * horizon(context).growth
-    limit = floor + SAME_ORDER * distance(context, whole, reference_solution(context).ys)
-    if apart > limit:  # only now worth a further solve
-        limit += SAME_ORDER * (halving_change(context) or 0.0)
-    return Measurement(
-        apart, limit, f"Cutting the horizon into windows moves the result by {percent(apart)}."
+def _reads_late(probe: Probe) -> bool:
+    with contextlib.suppress(Skip):
+        misread = misread_inputs(probe)
+        return any(reading.late for reading in misread.values())
+    return False
+
+
+def _split(probe: Probe) -> tuple[Measurement, bool]:
+    """How far windows differ from one run, and whether a clock that restarts is the reason."""
+    found, limit = splitting(probe), min(_BOX_SPLIT_LIMIT, probe.context.case.tolerance)
+    if found.difference > limit and _reads_late(probe):
+        raise Skip("An input is late, which makes each window start wrongly.")
+    message = (
+        f"Run in windows, its output {found.output!r} differs from a single run by "
+        f"{percent(found.difference)} of its range"
     )
+    is_clock = found.difference > limit and restarts_its_clock(probe)
+    reason = "its clock restarts in each run" if is_clock else "`x1` does not hold all of its state"
+    return Measurement(found.difference, limit, f"{message}: {reason}."), is_clock
+
+
+@for_each_box
+def _box_handover(probe: Probe) -> Measurement:
+    found, is_clock = _split(probe)
+    if is_clock:
+        raise Skip("Its clock restarts, which hides whether its state is handed over.")
+    return found
+
+
+@for_each_box
+def _box_clock(probe: Probe) -> Measurement:
+    found, is_clock = _split(probe)
+    if not found.passed and not is_clock:
+        raise Skip("Its state is not handed over, which hides whether its clock is right.")
+    return found

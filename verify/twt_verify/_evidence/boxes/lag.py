@@ -15,8 +15,8 @@ from twt.internal import Boxes
 
 from ..context import CheckContext, cached
 from .probe import Probe
+from .responses import SWING
 from .steps import is_sampled, own_steps
-from .timing import SWING
 
 _BEFORE, _AFTER = 2, 7  # ticks around the change
 _LEAD = {"start": 0.0, "end": 1.0}  # ticks by which a change acts before its sample; else a half

@@ -1,18 +1,22 @@
 """Running one module on its own, on inputs within the range that the coupled system gives it."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from twt.internal import Member, whole_steps
 
 from ..._finding import NotApplicable
-from ..context import CheckContext
+from ..context import CheckContext, cached
 from ..norms import channel_scale
 from .runs import copied, run_module
 from .solves import typical_inputs
 from .steps import own_steps
+
+T = TypeVar("T")
 
 _MOST_CHANNELS = 6
 _STILL = 1e-9  # of an input's size: a range below it is round-off
@@ -99,3 +103,9 @@ class Probe:
 def relative(change: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The peak of `change` over that of `reference`, for each output."""
     return np.abs(change).max(0) / channel_scale(reference)
+
+
+def cached_for_probe(compute: Callable[[Probe], T]) -> Callable[[Probe], T]:
+    """As `cached`, for evidence on one module."""
+    from_cache = cached(lambda _, probe: compute(probe))
+    return functools.wraps(compute)(lambda probe: from_cache(probe.context, probe))

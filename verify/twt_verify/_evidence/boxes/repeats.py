@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..context import CheckContext, cached
 from ..norms import channel_scale
-from .probe import Probe, relative
+from .probe import Probe, cached_for_probe, relative
 
 _STEPS, _FEWEST_SAMPLES = 64, 8
 _ROUGH = 1.0  # the fourth differences of noise exceed its third; those of a resolved curve do not
@@ -21,9 +20,8 @@ class Repeats(NamedTuple):
     overwritten: float  # in a second run from the very same state
 
 
-@cached
-def repeats(context: CheckContext, key: str, module: int) -> Repeats:
-    probe = Probe(context=context, key=key, module=module)
+@cached_for_probe
+def repeats(probe: Probe) -> Repeats:
     found = [_repeats_from(probe, probe.x0, 0, _STEPS if probe.member.resumable else probe.steps)]
     in_state = 0.0
     for start in _starts(probe) if probe.member.resumable else ():

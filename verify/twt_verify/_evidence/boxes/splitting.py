@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._finding import NotApplicable, Skip
-from ..context import CheckContext, cached
 from ..norms import channel_scale, ratio
-from .probe import Probe, relative
+from .probe import Probe, cached_for_probe, relative
 
 _OWN_ERRORS = 30  # by which an adaptive integrator's global error may exceed its local one
 _CUTS = 0.2, 0.45, 0.7  # shares of the run at which it is ended early, or split
@@ -24,9 +23,8 @@ class Splitting(NamedTuple):
     output: str
 
 
-@cached
-def splitting(context: CheckContext, key: str, module: int) -> Splitting:
-    probe = Probe(context=context, key=key, module=module)
+@cached_for_probe
+def splitting(probe: Probe) -> Splitting:
     if not probe.member.resumable:
         raise NotApplicable("Every run starts at the grid's start, so nothing is handed over.")
     if probe.steps < 2:
@@ -37,7 +35,11 @@ def splitting(context: CheckContext, key: str, module: int) -> Splitting:
     own = np.max([np.abs(ys - whole[: len(ys)]).max(0) for ys in ended], axis=0)
     allowed = _OWN_ERRORS * own + _ROUND_OFF * np.abs(whole).max(0)
 
-    length, state, worst = min(context.host.window, (probe.steps + 1) // 2), probe.x0, 0 * allowed
+    length, state, worst = (
+        min(probe.context.host.window, (probe.steps + 1) // 2),
+        probe.x0,
+        0 * allowed,
+    )
     for start in range(0, probe.steps, length):
         ys, state = probe.run_from(state, start, probe.us[start : start + length + 1])
         worst = np.maximum(worst, np.abs(ys - whole[start : start + length + 1]).max(0))
@@ -49,14 +51,13 @@ def _cuts(probe: Probe) -> list[int]:
     return sorted({max(1, int(share * probe.steps)) for share in _CUTS})
 
 
-@cached
-def restarts_its_clock(context: CheckContext, key: str, module: int) -> bool:
+@cached_for_probe
+def restarts_its_clock(probe: Probe) -> bool:
     """Whether what a new window loses is the time, which unlike a state owes nothing to inputs."""
-    probe = Probe(context=context, key=key, module=module)
     whole_range = channel_scale(np.ptp(probe.run(probe.us), axis=0)[None])
     start = probe.us[: probe.steps // 2 + 1]
     early, late = probe.run(start), probe.run(start, delay=probe.steps // 2 - 0.3)
-    if relative(late - early, early).max() > _SAME * splitting(context, key, module).difference:
+    if relative(late - early, early).max() > _SAME * splitting(probe).difference:
         return False  # it reads the time from `ts`
 
     def split_at(cut: int, nudge: np.ndarray | float = 0.0) -> np.ndarray:
@@ -70,7 +71,7 @@ def restarts_its_clock(context: CheckContext, key: str, module: int) -> bool:
     cut = max(splits, key=lambda cut: np.abs(splits[cut][1]).max())
     samples, us = np.arange(cut + 3)[: len(probe.us), None], probe.us[: cut + 3]
     # Unequal, or a set point and a measurement would cancel.
-    shares = context.rng().uniform(0.3, 1, us.shape[1]) * 0.4 ** (np.arange(us.shape[1]) % 2)
+    shares = probe.context.rng().uniform(0.3, 1, us.shape[1]) * 0.4 ** (np.arange(us.shape[1]) % 2)
     nudge = _NUDGE * shares * probe.swing(us.mean(0), probe.moving_channels())
     halves = samples < cut // 2, (samples >= cut // 2) & (samples < cut)
     (y1, lost1), (y2, lost2) = (split_at(cut, nudge * half) - splits[cut] for half in halves)

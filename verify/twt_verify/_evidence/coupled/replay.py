@@ -15,6 +15,7 @@ from ..context import CheckContext, cached, window_steps
 from ..probes.windows import apply
 from ..programs import jit_unoptimised, on_host
 from ..reference.equations import Waveforms
+from ..reference.solution import reference_solution
 from .solves import outputs, solution
 
 _FIRST_SAMPLE_PASSES = 8  # passes that recover a window's own first sample
@@ -75,6 +76,18 @@ def replay(
 @cached
 def at_fixed_point(context: CheckContext) -> list[Window]:
     return replay(context, outputs(context))
+
+
+@cached
+def arguments_in_solve(
+    context: CheckContext, key: str
+) -> list[tuple[float, np.ndarray, np.ndarray]]:
+    """Each window's start, states and inputs, at the fixed point or else on the true trajectory."""
+    if solution(context).successful:
+        return [(float(w.ts[0]), w.x0[key], w.us[key]) for w in at_fixed_point(context)]
+    exact, steps = reference_solution(context), window_steps(context)
+    starts = range(0, len(exact.ts) - 1, steps)
+    return [(exact.ts[n], exact.xs[key][:, n], exact.us[key][:, n : n + steps + 1]) for n in starts]
 
 
 def join(parts: list[Waveforms]) -> Waveforms:

@@ -69,3 +69,9 @@ def distance(context: CheckContext, ys: Waveforms, reference: Waveforms) -> floa
     """The relative error of `ys`, as far as both go and the system is predictable."""
     lengths = [leaf.shape[1] for leaf in jax.tree.leaves((ys, reference))]
     return worst_channel_error(*truncate(min(horizon(context).samples, *lengths), (ys, reference)))
+
+
+def distance_or_nan(
+    context: CheckContext, ys: Waveforms | None, reference: Waveforms | None
+) -> float:
+    return math.nan if ys is None or reference is None else distance(context, ys, reference)

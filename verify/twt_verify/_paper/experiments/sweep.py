@@ -4,15 +4,7 @@ import twt
 
 from ..._evidence.measures import relative_error
 from .measures import Data, Record, outcome
-from .oscillators import (
-    ALL_CELLS,
-    FEW_CELLS,
-    GRID,
-    SURROGATES,
-    Cells,
-    Network,
-    learned_solution,
-)
+from .oscillators import ALL_CELLS, FEW_CELLS, GRID, SURROGATES, Cells, Network, learned_solution
 
 FULL, QUICK = ALL_CELLS, FEW_CELLS
 

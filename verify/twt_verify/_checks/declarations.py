@@ -4,14 +4,14 @@ import numpy as np
 
 from twt.internal import Boxes, Member, fits, fitting_grid, subdivided
 
-from ..._evidence.boxes.exchanges import coarser_levels
-from ..._evidence.boxes.probe import Probe
-from ..._evidence.boxes.solves import solved
-from ..._evidence.boxes.steps import hidden_step, is_discrete
-from ..._evidence.context import CheckContext
-from ..._evidence.norms import channel_norm, percent, ratio, variation
-from ..._finding import Measurement, NotApplicable, Skip
-from .per_module import for_each_module
+from .._evidence.boxes.exchanges import coarser_levels
+from .._evidence.boxes.probe import Probe
+from .._evidence.boxes.solves import solved
+from .._evidence.boxes.steps import hidden_step, is_discrete
+from .._evidence.context import CheckContext
+from .._evidence.norms import channel_norm, percent, ratio, variation
+from .._finding import Measurement, NotApplicable, Skip
+from .per_module import for_each_box
 
 _HARMLESS = 0.5  # of the tolerance
 _FINER = 8
@@ -19,7 +19,7 @@ _MOSTLY_STILL = 0.5  # of the steps
 _STILL_ABRUPT = 1.5  # times the changes on the grid itself; a ramp has `_FINER` times as many
 
 
-@for_each_module
+@for_each_box
 def declared_values(probe: Probe) -> Measurement:
     """An FMU starts with the parameters that its description gives."""
     member = probe.member
@@ -66,7 +66,7 @@ def _can_declare(member: Member) -> bool:
     return isinstance(member, Boxes) and not member.is_exported
 
 
-@for_each_module
+@for_each_box
 def discrete_outputs(probe: Probe) -> Measurement:
     """An output of a black box that only jumps, and feeds an input, is declared as discrete."""
     member, coupling = probe.member, probe.context.host.coupling

@@ -9,9 +9,9 @@ import numpy as np
 
 import twt
 
-from .._evidence.context import CheckContext
-from .._evidence.norms import channel_norm, percent
-from .._finding import Measurement, Skip
+from ..._evidence.context import CheckContext
+from ..._evidence.norms import channel_norm, percent
+from ..._finding import Measurement, Skip
 
 _Quantities = dict[str, np.ndarray]
 

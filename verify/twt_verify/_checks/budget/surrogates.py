@@ -1,59 +1,27 @@
-"""Whether a surrogate in place of a black box is covered by its training, and how far off it is."""
+"""The error of a surrogate in place of a black box, against runs of that box."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from twt.internal import excursions, numbers_of, spans_of_runs
-
 from ..._evidence.boxes.correction import Corrected, corrected
-from ..._evidence.boxes.solves import solved, typical_inputs
-from ..._evidence.context import CheckContext, cached
+from ..._evidence.boxes.solves import solved
+from ..._evidence.context import CheckContext
 from ..._evidence.excerpt import excerpt
 from ..._evidence.norms import percent
-from ..._finding import Measurement, NotApplicable, Skip
-from ..learned import judge_excursions
-from ..quantities import judge_quantities, quantities_of, quantity_errors
+from ..._finding import Measurement, Skip
+from ..coverage import coverage_of_stand_ins, stand_ins
+from .quantities import judge_quantities, quantities_of, quantity_errors
 
 _FAR_OUTSIDE = 3.0  # widths of the trained range: a simulator may hang on such inputs
 
 
-def _require_learned(context: CheckContext) -> dict[str, Any]:
-    if not context.host.learned:
-        raise NotApplicable("No surrogate replaces a module.")
-    return context.host.learned
-
-
-@cached
-def _coverage(context: CheckContext) -> Measurement:
-    found, ys = [], solved(context).ys
-    for key, operator in _require_learned(context).items():
-        if operator.coverage is None:
-            continue
-        member, us = context.host.members[key], typical_inputs(context)[key]
-        seen = spans_of_runs(numbers_of(context.system, key), us, ys[key])
-        # A solve that fails leaves NaN, which `converges` reports.
-        seen = {name: span for name, span in seen.items() if not np.isnan(span).any()}
-        ports = {f"u[{n}]": name for n, name in enumerate(member.inputs)}
-        ports |= {f"y[{n}]": name for n, name in enumerate(member.outputs)}
-        for each in excursions(operator.coverage, seen):
-            first, space, rest = each.name.partition(" ")
-            found.append(
-                each._replace(name=f"{key}." * bool(key) + ports.get(first, first) + space + rest)
-            )
-    if not found:
-        raise Skip("The operator declares no `coverage`.")
-    return judge_excursions(found)
-
-
-def coverage(context: CheckContext) -> Measurement:
-    return _coverage(context)
-
-
 def _corrected(context: CheckContext) -> Corrected:
-    learned = _require_learned(context).values()
-    if any(each.coverage for each in learned) and _coverage(context).value > _FAR_OUTSIDE:
+    learned = stand_ins(context).values()
+    if (
+        any(each.coverage for each in learned)
+        and coverage_of_stand_ins(context).value > _FAR_OUTSIDE
+    ):
         raise Skip("The solve lies so far outside the training data that no real module was run.")
     return corrected(context)
 
@@ -76,14 +44,13 @@ def _cause(context: CheckContext) -> tuple[str, str]:
     return "accuracy", ""
 
 
-def isolated_error(context: CheckContext) -> Measurement:
+def error_in_isolation(context: CheckContext) -> Measurement:
     (error, port), (cause, remark) = _worst(context, _corrected(context).isolated), _cause(context)
     message = f"In isolation, the surrogate is off by {percent(error)} of the variation of {port}."
     return Measurement(error, context.waveform_tolerance, message + remark, cause=cause)
 
 
 def corrected_error(context: CheckContext) -> Measurement:
-    """The form that `error_budget` takes with a surrogate."""
     found, tolerance = _corrected(context), context.case.tolerance
     (error, port), (cause, remark) = _worst(context, found.errors), _cause(context)
     spent = f"Measured with {found.runs} runs of the real module. {found.sampled}".strip()

@@ -1,18 +1,42 @@
-"""Turning a check of one module into a check of the case."""
+"""Turning a check of one module, or of one type's operator, into a check of the case."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 
-from ..._evidence.boxes.probe import Probe
-from ..._evidence.context import CheckContext
-from ..._finding import Measurement, NotApplicable, Skip
-from ..per_type import severity
+from .._evidence.boxes.probe import Probe
+from .._evidence.context import CheckContext
+from .._finding import Measurement, NotApplicable, Skip
 
 _MOST_NAMES = 8
 
 
-def for_each_module(
+def for_each_type(
+    measure: Callable[[CheckContext, str], Measurement],
+) -> Callable[[CheckContext], Measurement]:
+    """Report the worst module type, and skip only if every type does."""
+
+    @functools.wraps(measure)
+    def check(context: CheckContext) -> Measurement:
+        found, reasons = {}, []
+        for key in context.operators:
+            try:
+                found[key] = measure(context, key)
+            except Skip as reason:
+                reasons.append(reason)
+        if not found:
+            raise reasons[0]
+        key = max(found, key=lambda key: _severity(found[key]))
+        named = f"Module type {key!r}: " * isinstance(context.system.dynamics, dict)
+        worst = found[key]
+        return dataclasses.replace(
+            worst, message=named + worst.message, note=worst.note and named + worst.note
+        )
+
+    return check
+
+
+def for_each_box(
     measure: Callable[[Probe], Measurement],
 ) -> Callable[[CheckContext], Measurement]:
     """Name each module that fails, and skip only if all do."""
@@ -31,7 +55,7 @@ def for_each_module(
                 found[name] = Measurement(float("nan"), 0, message, cause="error")
         if not found:
             raise reason
-        name, *others = sorted(found, key=lambda name: severity(found[name]), reverse=True)
+        name, *others = sorted(found, key=lambda name: _severity(found[name]), reverse=True)
         worst, failing = found[name], [other for other in others if not found[other].passed]
         also = f" It also fails for module {', '.join(failing[:_MOST_NAMES])}." * bool(failing)
         return dataclasses.replace(
@@ -50,3 +74,8 @@ def _probes(context: CheckContext) -> list[Probe]:
         if member.is_opaque
         for module in range(len(member.x0))
     ]
+
+
+def _severity(found: Measurement) -> tuple[bool, float]:
+    used, allowed = (found.limit, found.value) if found.at_least else (found.value, found.limit)
+    return not found.passed, used / allowed if allowed else used

@@ -1,4 +1,4 @@
-"""The verdict on the error of a coupled solve without an equation."""
+"""The error of a solve without an equation, against the same system on other grids."""
 
 import numpy as np
 
@@ -16,18 +16,15 @@ from ..._evidence.context import CheckContext
 from ..._evidence.excerpt import excerpt
 from ..._evidence.norms import percent, samples_within
 from ..._finding import Measurement, Skip
-from ..quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
+from ..declarations import undeclared_step
 from .advice import cause_and_advice, inner_error, name_of
-from .declarations import undeclared_step
-from .learned import corrected_error
+from .quantities import judge_quantities, quantities_of, quantity_errors, why_chaos_is_open
 
 _EQUAL = 1e-12
 _OWN_ERROR = "This is the error of the coupling; the error inside a box is not measured."
 
 
-def error_budget(context: CheckContext) -> Measurement:
-    if context.host.learned:
-        return corrected_error(context)
+def error_against_other_grids(context: CheckContext) -> Measurement:
     found, base, tolerance = estimate(context), solved(context), context.case.tolerance
     if context.case.quantities:
         return _of_quantities(context, found)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._finding import NotApplicable, Skip
-from ..context import CheckContext, cached
 from ..norms import channel_scale
-from .probe import Probe
+from .probe import Probe, cached_for_probe
 
 FINER = 8  # the fine runs' own reading is then off by an eighth of a step at most
 CLEARLY = 0.3  # an explanation is taken if it leaves this share of the declared one's misfit
@@ -147,10 +146,9 @@ def _best_reading(response: StepResponse, declared: Reading, cut: int, size: flo
     return best if least < CLEARLY * own_misfit and (best.late or not alike) else declared
 
 
-@cached
-def misread_inputs(context: CheckContext, key: str, module: int) -> dict[str, Reading]:
+@cached_for_probe
+def misread_inputs(probe: Probe) -> dict[str, Reading]:
     """By name, the inputs that are read otherwise than the module declares."""
-    probe = Probe(context=context, key=key, module=module)
     declared, steps, found = (
         Reading(convention=probe.member.convention, late=0),
         short_steps(probe),
