@@ -63,10 +63,8 @@ def _held_rk4_substeps(context: CheckContext) -> int | None:
             or not isinstance(steps_per_sample, int)
         ):
             return None
-        answer, rk4 = (
-            operator_response(context, key),
-            probe_windows(context, key).replace(operator=twt.RK4("start", steps_per_sample)).run(),
-        )
+        answer = operator_response(context, key)
+        rk4 = probe_windows(context, key).replace(operator=twt.RK4("start", steps_per_sample)).run()
         if not np.abs(flatten(answer, rk4) - flatten(rk4, rk4)).max() < ROUND_OFF * context.eps:
             return None
     return steps_per_sample
@@ -96,10 +94,8 @@ def matches_monolithic(context: CheckContext) -> Measurement:
     own = distance(context, coupled, reference_solution(context).ys)
     if not own <= context.case.tolerance:
         raise Skip("Coupled RK4 is itself unstable or inexact on this grid.")
-    apart, limit = (
-        distance(context, ys, coupled),
-        (ADAPTIVE_ERROR + converged) * growth + SAME_ORDER * own,
-    )
+    apart = distance(context, ys, coupled)
+    limit = (ADAPTIVE_ERROR + converged) * growth + SAME_ORDER * own
     if apart > limit:  # only now worth a further solve
         change = halving_change(context)
         if change is None:
@@ -124,10 +120,10 @@ def windows_agree(context: CheckContext) -> Measurement:
         part = twt.Grid(grid.t0 + length * grid.dt, length, grid.t0)
         windowed, whole = ys, solve_with(context, context.operators, part, length, context.solver)
     else:
-        windowed, whole = (
-            solve_with(context, context.operators, grid, -(-steps // _JOINED), context.solver),
-            ys,
+        windowed = solve_with(
+            context, context.operators, grid, -(-steps // _JOINED), context.solver
         )
+        whole = ys
     if windowed is None or whole is None:
         raise Skip("The solve with the other window length does not converge.")
     apart = distance(context, windowed, whole)

@@ -105,10 +105,8 @@ def _inherited_error(context: CheckContext) -> float:
 
 def _against_differences(context: CheckContext) -> tuple[float, float, float]:
     """The implicit derivative's relative miss, the difference's uncertainty, and its step."""
-    terms, slope = (
-        implicit_terms(context),
-        best_difference(DIFFERENCE_STEPS, *objective_changes(context)),
-    )
+    terms = implicit_terms(context)
+    slope = best_difference(DIFFERENCE_STEPS, *objective_changes(context))
     size = max(float(np.linalg.norm(terms)), abs(slope.value))
     return abs(terms.sum() - slope.value) / size, slope.uncertainty / size, slope.step
 

@@ -110,10 +110,8 @@ def composability(context: CheckContext, key: str) -> Measurement:
     """A learned response to a change of the input is nearer the exact one than none is."""
     operator, probes = learned_operator(context, key), probe_windows(context, key)
     pair = [probes.replace(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
-    own, exact = (
-        pair[0].run().ys - pair[1].run().ys,
-        exact_response(pair[0]).ys - exact_response(pair[1]).ys,
-    )
+    own = pair[0].run().ys - pair[1].run().ys
+    exact = exact_response(pair[0]).ys - exact_response(pair[1]).ys
     if not np.abs(exact / channel_scale(probes.run().ys)).max() > RESOLVED * max(
         context.eps, REFERENCE_NOISE
     ):

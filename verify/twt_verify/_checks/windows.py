@@ -157,16 +157,12 @@ def _stale_state(context: CheckContext, key: str) -> int | None:
 
 
 def _end_state_matches_output(context: CheckContext, key: str) -> Measurement:
-    probes, answer, exact = (
-        probe_windows(context, key),
-        operator_response(context, key),
-        cached_exact_response(context, key),
-    )
+    probes = probe_windows(context, key)
+    answer = operator_response(context, key)
+    exact = cached_exact_response(context, key)
     implied, last = probes.output(probes.ts[:, -1], answer.x1), answer.ys[:, -1]
-    gap, own = (
-        worst_channel_error(implied, last),
-        max(worst_channel_error(last, exact.ys[:, -1]), worst_channel_error(answer.ys, exact.ys)),
-    )
+    gap = worst_channel_error(implied, last)
+    own = max(worst_channel_error(last, exact.ys[:, -1]), worst_channel_error(answer.ys, exact.ys))
     floor = context.case.tolerance / SAFETY if context.operators[key].learned else ADAPTIVE_ERROR
     return Measurement(
         gap,

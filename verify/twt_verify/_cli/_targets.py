@@ -64,11 +64,9 @@ def _built_in(name: str) -> "list[Case]":
     if name == "van-der-pol":
         system, grid, exact = twt.systems.van_der_pol(), twt.Grid(30.0, 1500), twt.RK4()
     else:
-        system, grid, exact = (
-            twt.systems.hodgkin_huxley(),
-            twt.Grid(100.0, 1000),
-            twt.RK4(substeps=4),
-        )
+        system = twt.systems.hodgkin_huxley()
+        grid = twt.Grid(100.0, 1000)
+        exact = twt.RK4(substeps=4)
     learned = twt.systems.surrogate(name)
     return [
         Case(system, grid, operator=exact, name=name),

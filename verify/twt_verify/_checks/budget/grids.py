@@ -39,11 +39,9 @@ def error_against_other_grids(context: CheckContext) -> Measurement:
     budget = {"residual": float(base.solution.residual), "total": worst.error}
     if with_less_inner_error(context):
         budget["inner"] = inner_error(context, worst)
-    member, where, remark = (
-        context.host.members[worst.key],
-        name_of(context, worst),
-        _remark(context),
-    )
+    member = context.host.members[worst.key]
+    where = name_of(context, worst)
+    remark = _remark(context)
     data = {
         "budget": budget,
         "ports": {context.host.members[p.key].port(p.output): p.error for p in found.ports},

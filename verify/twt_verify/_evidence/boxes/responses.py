@@ -149,11 +149,9 @@ def _best_reading(response: StepResponse, declared: Reading, cut: int, size: flo
 @cached_for_probe
 def misread_inputs(probe: Probe) -> dict[str, Reading]:
     """By name, the inputs that are read otherwise than the module declares."""
-    declared, steps, found = (
-        Reading(convention=probe.member.convention, late=0),
-        short_steps(probe),
-        {},
-    )
+    declared = Reading(convention=probe.member.convention, late=0)
+    steps = short_steps(probe)
+    found = {}
     for channel, response in step_responses(probe, steps).items():
         best = _best_reading(response, declared, steps // 2 - 1, 1.0)
         # The jitter of adaptive steps does not repeat itself at another time and size.

@@ -44,10 +44,8 @@ def samples_at_jumps(context: CheckContext) -> list[int]:
     """The samples on which a source jumps."""
     found = []
     for values in between_samples(context).values():
-        moves, nearby = (
-            np.abs(values[1:, 0] - values[:-1, -1]),
-            np.hstack([values[:-1], values[1:]]),
-        )
+        moves = np.abs(values[1:, 0] - values[:-1, -1])
+        nearby = np.hstack([values[:-1], values[1:]])
         found += (1 + np.flatnonzero(_is_abrupt(moves, nearby, values))).tolist()
     return found
 

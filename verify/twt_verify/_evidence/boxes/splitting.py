@@ -35,11 +35,9 @@ def splitting(probe: Probe) -> Splitting:
     own = np.max([np.abs(ys - whole[: len(ys)]).max(0) for ys in ended], axis=0)
     allowed = _OWN_ERRORS * own + _ROUND_OFF * np.abs(whole).max(0)
 
-    length, state, worst = (
-        min(probe.context.host.window, (probe.steps + 1) // 2),
-        probe.x0,
-        0 * allowed,
-    )
+    length = min(probe.context.host.window, (probe.steps + 1) // 2)
+    state = probe.x0
+    worst = 0 * allowed
     for start in range(0, probe.steps, length):
         ys, state = probe.run_from(state, start, probe.us[start : start + length + 1])
         worst = np.maximum(worst, np.abs(ys - whole[start : start + length + 1]).max(0))

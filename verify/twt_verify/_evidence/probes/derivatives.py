@@ -64,10 +64,8 @@ def pull_back(probes: ProbeWindows, weights: np.ndarray, like: Response) -> dict
 def operator_mismatches(context: CheckContext, key: str) -> dict[str, tuple[float, float]]:
     """For each argument, the derivative's relative miss of differences, and their uncertainty."""
     probes, rng = probe_windows(context, key), context.rng()
-    base, steps = (
-        probes.run(),
-        DIFFERENCE_STEPS[:7:2] if context.eps < 1e-10 else DIFFERENCE_STEPS[:3],
-    )
+    base = probes.run()
+    steps = DIFFERENCE_STEPS[:7:2] if context.eps < 1e-10 else DIFFERENCE_STEPS[:3]
     centre = flatten(base, base)
     if not np.isfinite(centre).all():
         raise Skip("The operator's values are not finite.")

@@ -80,10 +80,8 @@ def refinable_probes(context: CheckContext, key: str) -> RefinableProbes:
         raise NotApplicable(
             "A learned operator works at one step size, and this check refines the step."
         )
-    probes, eps = (
-        probe_windows(context, key).replace(dtype=np.dtype(np.float64)),
-        np.finfo(np.float64).eps,
-    )
+    probes = probe_windows(context, key).replace(dtype=np.dtype(np.float64))
+    eps = np.finfo(np.float64).eps
     try:
         found = operator_round_off(probes, context.rng(), 1e4 * float(eps))
     except Exception as error:

@@ -144,11 +144,9 @@ def _equation(group: ModuleGroup, t: Array, u: Array) -> Any:
 
 @cached
 def probe_windows(context: CheckContext, key: str) -> ProbeWindows:
-    exact, operator, group = (
-        reference_solution(context),
-        context.operators[key],
-        context.modules.groups[key],
-    )
+    exact = reference_solution(context)
+    operator = context.operators[key]
+    group = context.modules.groups[key]
     xs, us, last = exact.xs[key], exact.us[key], len(exact.ts) - 1
     steps = window_steps(context) if has_fixed_window(context, key) else PROBE_STEPS
     modules, starts = _places(np.concatenate([us, xs], axis=2), context.rng())
@@ -159,11 +157,9 @@ def probe_windows(context: CheckContext, key: str) -> ProbeWindows:
     samples = starts[:, None] + np.arange(steps + 1)
     grid = context.grid
     ts = grid.t0 + (grid.t1 - grid.t0) * samples / grid.steps
-    drives, low, high = (
-        us[modules[:, None], np.minimum(samples, last)],
-        us.min((0, 1)),
-        us.max((0, 1)),
-    )
+    drives = us[modules[:, None], np.minimum(samples, last)]
+    low = us.min((0, 1))
+    high = us.max((0, 1))
     if not operator.learned:
         # An input that never varies reveals nothing, so it gets a ramp.
         size = _input_size(context, key)

@@ -111,10 +111,8 @@ class OperatorTiming(AbstractTiming):
                 "The operator works on basis coefficients, which span the whole window."
             )
         try:
-            kind, spread = (
-                measured_convention(context, key),
-                max(each.spread for each in input_moments(context, key)),
-            )
+            kind = measured_convention(context, key)
+            spread = max(each.spread for each in input_moments(context, key))
         except Skip:
             kind, spread = operator.convention, 0.0
         return Leak(share=leak(context, key, kind, spread), limit=LEAK_LIMIT, stencil=kind)
