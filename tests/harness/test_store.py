@@ -1,4 +1,4 @@
-"""That a program is stored changes no finding."""
+"""That a program is stored, or compiled ahead, changes no finding."""
 
 import os
 
@@ -10,7 +10,8 @@ import pytest
 import twt
 from twt_verify import Case, checks
 from twt_verify._evidence.context import CheckContext
-from twt_verify._runner.findings import run, run_all
+from twt_verify._runner.findings import run
+from twt_verify._runner.sequence import run_all
 from twt_verify._runner.store import Shelf, Trace
 
 SOME = [check for check in checks() if check.name in ("finite", "converges", "finite_differences")]

@@ -88,11 +88,15 @@ def _check_case(
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
-    from .._runner.findings import run_all
+    from .._runner.sequence import run_all
 
     name = context.case.name
-    shown = terminal.progress(selected, lambda check: f"{name}: {check.name}")
-    findings = run_all(context, shown, shelf)
+    findings = run_all(
+        context,
+        selected,
+        lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
+        shelf,
+    )
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)
 

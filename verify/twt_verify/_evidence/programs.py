@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,9 +19,14 @@ if jax.__version__.startswith("0.10."):
 # From a description, a function of arrays and such arrays, to that function as it is stored.
 Lookup = Callable[[Any, Callable[..., Any], list[Any]], Callable[..., Any] | None]
 
-_stored: contextvars.ContextVar[tuple[Lookup | None, dict[Any, Any]]] = contextvars.ContextVar(
-    "stored"
-)
+
+class _Session(NamedTuple):
+    lookup: Lookup | None
+    threads: ThreadPoolExecutor
+    ready: dict[Any, Any]  # by program and signature: a function of the arrays, or `None`
+
+
+_active: contextvars.ContextVar[_Session | None] = contextvars.ContextVar("active", default=None)
 
 
 class _Signature(NamedTuple):
@@ -67,28 +73,42 @@ class Program:
 
     def __call__(self, *args: Any) -> Any:
         signature, arrays = _take_apart(args)
-        stored = self._from_store(signature, arrays)
-        return on_host(stored(arrays) if stored else self._jitted(signature, arrays))
+        ready = self._ready(signature, arrays)
+        return on_host(ready(arrays) if ready else self._jitted(signature, arrays))
 
-    def _from_store(self, signature: _Signature, arrays: list[Any]) -> Callable[..., Any] | None:
-        lookup, loaded = _stored.get((None, {}))
-        if lookup is None or any(map(_place_of, arrays)):
+    def prepare(self, *args: Any) -> None:
+        """In a `session`, compile for arguments like these on another thread.
+
+        Tracing and running stay on this one, so the user's code need not be thread-safe.
+        """
+        if (active := _active.get()) is not None:
+            signature, arrays = _take_apart(args)
+            stored = self._ready(signature, arrays)
+            lowered = stored.lower(arrays) if stored else self._jitted.lower(signature, arrays)
+            compiled = active.threads.submit(lowered.compile)
+            active.ready[self, signature] = lambda arrays: compiled.result()(arrays)
+
+    def _ready(self, signature: _Signature, arrays: list[Any]) -> Any:
+        if (active := _active.get()) is None:
             return None
-        if (self, signature) not in loaded:
-            fn = functools.partial(self._on_arrays, signature)
-            found = lookup((self._name, signature), fn, arrays)
-            loaded[self, signature] = found and self._jit(found)
-        return loaded[self, signature]
+        if (self, signature) not in active.ready:
+            stored, fn = None, functools.partial(self._on_arrays, signature)
+            if active.lookup and not any(map(_place_of, arrays)):
+                stored = active.lookup((self._name, signature), fn, arrays)
+            active.ready[self, signature] = stored and self._jit(stored)
+        return active.ready[self, signature]
 
 
 @contextlib.contextmanager
-def programs_from(lookup: Lookup | None) -> Iterator[None]:
-    """Inside, a program is traced only if `lookup` does not have it."""
-    token = _stored.set((lookup, {}))
+def session(lookup: Lookup | None) -> Iterator[None]:
+    """Inside, programs can be prepared, and one is traced only if `lookup` does not have it."""
+    active = _Session(lookup=lookup, threads=ThreadPoolExecutor(1), ready={})
+    token = _active.set(active)
     try:
         yield
     finally:
-        _stored.reset(token)
+        _active.reset(token)
+        active.threads.shutdown(wait=False, cancel_futures=True)
 
 
 @functools.cache

@@ -3,24 +3,12 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Iterable
 from typing import Literal
 
 from .._causes import CAUSES
 from .._checks.registry import Check
 from .._evidence.context import CheckContext, cached, remedies
-from .._evidence.programs import programs_from
 from .._finding import Finding, Measurement, NotApplicable, Skip
-from .store import Shelf, store_for
-
-
-def run_all(
-    context: CheckContext, checks: Iterable[Check], shelf: Shelf | None = None
-) -> list[Finding]:
-    """In order, so that an operator that keeps state is found out before any solve meets it."""
-    store = store_for(context.system, shelf) if shelf and context.has_equations else None
-    with programs_from(store.lookup if store else None):
-        return [run(context, check) for check in checks]
 
 
 @cached

@@ -4,8 +4,8 @@ from .._case import Case
 from .._checks.registry import checks
 from .._evidence.context import CheckContext
 from .._report import Report
-from .findings import run_all
 from .selection import parse
+from .sequence import run_all
 
 
 def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:

@@ -94,6 +94,12 @@ def direction(context: CheckContext) -> PyTree:
 
 
 @cached
+def prepare_gradient(context: CheckContext) -> None:
+    arguments = _arguments(context, objective(context), twt.ImplicitAdjoint(), context.solver)
+    jit_as_users_do(_gradient).prepare(*arguments)
+
+
+@cached
 def derivative_terms(context: CheckContext, adjoint: Any) -> np.ndarray | None:
     """The gradient times `direction`, entry by entry, or `None` if that solve does not converge."""
     arguments = _arguments(context, objective(context), adjoint, context.solver)

@@ -18,10 +18,19 @@ def _own_solve(system: twt.System, grid: twt.Grid, operator: Any, options: Any) 
     return twt.solve(system, grid, operator, throw=False, history=True, **options)
 
 
+def _arguments(context: CheckContext, system: twt.System) -> tuple:
+    options = {"solver": context.case.solver, "window": context.case.window}
+    return system, context.grid, context.modules.as_given(context.operators), options
+
+
+@cached
+def prepare_solve(context: CheckContext) -> None:
+    _own_solve.prepare(*_arguments(context, context.system))
+
+
 def solve_case(context: CheckContext, system: twt.System) -> twt.Solution:
     """Solve as the user would. Every call runs the one compiled program."""
-    options = {"solver": context.case.solver, "window": context.case.window}
-    return _own_solve(system, context.grid, context.modules.as_given(context.operators), options)
+    return _own_solve(*_arguments(context, system))
 
 
 @cached

@@ -1,0 +1,52 @@
+"""Running the checks of one case in order, while its two slowest programs compile."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+
+from .._checks.registry import Check
+from .._evidence import programs
+from .._evidence.context import CheckContext
+from .._evidence.coupled.gradients import prepare_gradient
+from .._evidence.coupled.solves import prepare_solve
+from .._finding import Finding
+from .findings import run
+from .store import Shelf, store_for
+
+# These find an operator that keeps state, so no solve may run before them.
+_BEFORE_ANY_SOLVE = {
+    "jax_build",
+    "finite",
+    "repeatable",
+    "rollback",
+    "compiled_equals_eager",
+    "precision",
+}
+_OF_THE_GRADIENT = {"finite_differences", "taylor_remainder", "unrolled_gradient"}
+
+
+def run_all(
+    context: CheckContext,
+    checks: Sequence[Check],
+    watch: Callable[[Sequence[Check]], Iterable[Check]] = iter,
+    shelf: Shelf | None = None,
+) -> list[Finding]:
+    """The findings of `checks`. `watch` yields each check as its turn comes."""
+    store = store_for(context.system, shelf) if shelf and context.has_equations else None
+    prepares = context.has_equations and any(check.name in _OF_THE_GRADIENT for check in checks)
+    findings = []
+    with programs.session(store.lookup if store else None):
+        for check in watch(checks):
+            if prepares:
+                _prepare(context, check)
+            findings.append(run(context, check))
+    return findings
+
+
+def _prepare(context: CheckContext, next_check: Check) -> None:
+    # The checks meet any error again, and report it.
+    with contextlib.suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        prepare_solve(context)
+        if next_check.name not in _BEFORE_ANY_SOLVE:
+            prepare_gradient(context)
