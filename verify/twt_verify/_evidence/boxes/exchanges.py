@@ -9,7 +9,6 @@ import math
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 import twt
 from twt.internal import Boxes, fits, subdivided, whole_steps
@@ -183,6 +182,8 @@ def at_the_samples(context: CheckContext, key: str, ys: np.ndarray) -> np.ndarra
     finest, grid = _ladder(context).grid, context.grid
     if every := whole_steps(grid.dt, finest.dt):
         return ys[:, : every * grid.steps + 1 : every]
+    from scipy.interpolate import CubicSpline  # slow to import, seldom needed
+
     places = np.arange(grid.steps + 1) * grid.dt / finest.dt
     smooth = CubicSpline(np.arange(finest.steps + 1), ys, axis=1)(places)
     return np.where(is_discrete(context, key), ys[:, places.round(6).astype(int)], smooth)
