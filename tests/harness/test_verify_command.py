@@ -1,17 +1,14 @@
 import json
-import multiprocessing
 import os
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 import twt
 import twt_verify
-from twt_verify import _registry
-from twt_verify._cli import _ahead
+from twt_verify._checks import registry
 from twt_verify._cli._selection import parse
 
 MODEL = """
@@ -188,23 +185,10 @@ def test_a_closed_pipe_loses_no_report(model, tmp_path):
     assert "good: passed" in (tmp_path / "r.html").read_text()
 
 
-def test_the_death_of_the_second_process_is_no_hang():
-    with _ahead.started(seed=0) as findings:
-        (process,) = multiprocessing.active_children()
-        process.kill()
-        assert findings() is None
-
-
-def test_no_second_process_shares_a_gpu(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with _ahead.started(seed=0) as findings:
-        assert (multiprocessing.active_children(), findings()) == ([], None)
-
-
 def test_checks_lists_the_registry(twt_command):
     status, out, _ = twt_command("checks")
     assert status == 0
-    assert all(check.name in out for check in _registry.checks())
+    assert all(check.name in out for check in registry.checks())
 
 
 def test_version(twt_command):

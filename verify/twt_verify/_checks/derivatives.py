@@ -11,23 +11,22 @@ import twt
 from twt.internal import SweepJacobian
 
 from .._case import Case
-from .._context import CheckContext, cached, window_steps
-from .._coupled.gradients import (
+from .._evidence.context import CheckContext, window_steps
+from .._evidence.coupled.gradients import (
     derivative_terms,
     implicit_terms,
     kept_bytes,
     objective,
     objective_changes,
-    prepare_gradient,
 )
-from .._coupled.solves import solution
-from .._coupled.spectra import sampled_jacobians, spectra
-from .._differences import DIFFERENCE_STEPS, best_difference
+from .._evidence.coupled.solves import solution
+from .._evidence.coupled.spectra import sampled_jacobians, spectra
+from .._evidence.differences import DIFFERENCE_STEPS, best_difference
+from .._evidence.limits import CONTRACTION, SAFETY
+from .._evidence.norms import percent
+from .._evidence.probes.derivatives import operator_mismatches, require_derivatives
 from .._finding import Measurement, NotApplicable, Skip
-from .._norms import percent
-from .._probes.derivatives import operator_mismatches, require_derivatives
-from .limits import CONTRACTION, SAFETY
-from .per_type import for_each_type
+from .per_module import for_each_type
 
 _OPERATOR_LIMIT = 1e-4  # an adaptive operator's derivative ignores its steps, and is no better
 _GRADIENT_LIMIT = 1e-6  # relative; about what central differences of a whole solve resolve
@@ -106,10 +105,8 @@ def _inherited_error(context: CheckContext) -> float:
 
 def _against_differences(context: CheckContext) -> tuple[float, float, float]:
     """The implicit derivative's relative miss, the difference's uncertainty, and its step."""
-    terms, slope = (
-        implicit_terms(context),
-        best_difference(DIFFERENCE_STEPS, *objective_changes(context)),
-    )
+    terms = implicit_terms(context)
+    slope = best_difference(DIFFERENCE_STEPS, *objective_changes(context))
     size = max(float(np.linalg.norm(terms)), abs(slope.value))
     return abs(terms.sum() - slope.value) / size, slope.uncertainty / size, slope.step
 
@@ -169,28 +166,11 @@ def _depth(context: CheckContext) -> int:
     return min(_DEEPEST, _DEPTH_STEP * math.ceil(needed / _DEPTH_STEP))
 
 
-@cached
 def _affordable_depth(context: CheckContext) -> int:
     depth = _depth(context)
     if (needed := kept_bytes(context, twt.UnrolledAdjoint(depth), context.solver)) > _MOST_BYTES:
         raise Skip(f"Unrolling {depth} sweeps would keep {needed / 1e9:.1f} GB.")
     return depth
-
-
-def _prepare_implicit(context: CheckContext) -> None:
-    prepare_gradient(context, twt.ImplicitAdjoint())
-
-
-def _prepare_unrolled(context: CheckContext) -> None:
-    prepare_gradient(context, twt.UnrolledAdjoint(_affordable_depth(context)))
-
-
-# By check. Gradients take longest to compile, so they are started first.
-PREPARATIONS = {
-    "finite_differences": _prepare_implicit,
-    "taylor_remainder": _prepare_implicit,
-    "unrolled_gradient": _prepare_unrolled,
-}
 
 
 def unrolled_gradient(context: CheckContext) -> Measurement:

@@ -1,20 +1,19 @@
 """`twt verify`."""
 
 import argparse
-import contextlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from . import _ahead, _cache, _selection
+from . import _cache, _selection
 from ._errors import UsageError
 from ._files import require_writable
 from ._targets import BUILT_IN, load_cases
 
 if TYPE_CHECKING:
-    from .._context import CheckContext
-    from .._registry import Check
+    from .._checks.registry import Check
+    from .._evidence.context import CheckContext
     from .._report import Report
-    from .._store import Shelf
+    from .._runner.store import Shelf
 
 
 _EXIT_STATUS = {"passed": 0, "failed": 1, "inconclusive": 3}
@@ -54,12 +53,10 @@ def run(args: argparse.Namespace) -> int:
     plan, console, reports = _plan(args), terminal.console(), []
     # Files come before any printing, since a reader such as `head` may close the pipe.
     has_files = bool(args.json or args.html)
-    # Users' code stays in this process, since it may keep state or register checks.
-    with contextlib.nullcontext() if args.targets or args.k else _ahead.started(args.seed) as ahead:
-        for context, selected in plan:
-            reports.append(_check_case(context, selected, ahead, shelf))
-            if not has_files:
-                show(console, reports[-1])
+    for context, selected in plan:
+        reports.append(_check_case(context, selected, shelf))
+        if not has_files:
+            show(console, reports[-1])
     if has_files:
         _write_files(args, reports)
         for report in reports:
@@ -87,21 +84,19 @@ def _write_files(args: argparse.Namespace, reports: "list[Report]") -> None:
 
 
 def _check_case(
-    context: "CheckContext", selected: "list[Check]", ahead: Any, shelf: "Shelf | None"
+    context: "CheckContext", selected: "list[Check]", shelf: "Shelf | None"
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
-    from .._schedule import run_all
+    from .._runner.sequence import run_all
 
     name = context.case.name
-    findings = ahead() if ahead and name == _ahead.SLOWEST else None
-    if findings is None:
-        findings = run_all(
-            context,
-            selected,
-            lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
-            shelf,
-        )
+    findings = run_all(
+        context,
+        selected,
+        lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
+        shelf,
+    )
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)
 
@@ -122,8 +117,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     """Everything that can be wrong with the call is found here, before the long work."""
-    from .._context import CheckContext, TooLargeError
-    from .._registry import checks
+    from .._checks.registry import checks
+    from .._evidence.context import CheckContext, TooLargeError
 
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")
