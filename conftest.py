@@ -46,8 +46,8 @@ def pytest_configure(config):
     """
     if config.getoption("markexpr").startswith("optimised"):
         return
-    untimed = config.getoption("benchmark_disable", False)
-    if any("benchmarks" in argument for argument in config.args) and not untimed:
+    studies = any("benchmarks" in each and "history" not in each for each in config.args)
+    if studies and not config.getoption("benchmark_disable", False):
         return
     theirs = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"{QUICK_COMPILATION} {theirs}"

@@ -30,7 +30,6 @@ from .fmi._fmu import with_tolerance
 from .learn._causal.data.values import numbers_of
 from .learn._coverage import excursions, spans_of_runs
 from .learn._train import measure_held_out
-from .learn._windowed.surrogate import WindowedSurrogate
 from .systems._surrogates import SHIPPED
 
 __all__ = [
@@ -51,7 +50,6 @@ __all__ = [
     "Proposal",
     "Sweep",
     "SweepJacobian",
-    "WindowedSurrogate",
     "Wiring",
     "cast",
     "check_count",

@@ -43,7 +43,7 @@ def _take_apart(args: tuple[Any, ...]) -> tuple[_Signature, list[Any]]:
     signature = _Signature(
         structure=structure,
         constants=tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves),
-        types=(jax.config.read("jax_enable_x64"), *map(_type_of, arrays)),
+        types=(jax.enable_x64.value, *map(_type_of, arrays)),
     )
     return signature, arrays
 
