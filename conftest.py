@@ -49,6 +49,8 @@ def pytest_configure(config):
     studies = any("benchmarks" in each and "history" not in each for each in config.args)
     if studies and not config.getoption("benchmark_disable", False):
         return
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # 8% of the time
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     theirs = os.environ.get("XLA_FLAGS", "")
     os.environ["XLA_FLAGS"] = f"{QUICK_COMPILATION} {theirs}"
 

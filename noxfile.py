@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -74,8 +75,10 @@ def ci(session: nox.Session) -> None:
     """Run `lint`, `types`, `gate`, `tests` and `verify` in one environment."""
     install(session, "lint", "types", "test")
     check_style(session)
-    session.run("pyright")
-    session.run("python", "-m", "benchmarks.history.gate")
+    with ThreadPoolExecutor(1) as thread:  # neither keeps two cores busy
+        typed = thread.submit(session.run, "pyright")
+        session.run("python", "-m", "benchmarks.history.gate")
+        typed.result()
     pytest(session, "tests", "verify", "benchmarks/history")
 
 

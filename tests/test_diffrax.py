@@ -28,6 +28,7 @@ def test_the_default_atol_follows_each_states_scale(x0):
     np.testing.assert_allclose(final_state(fast_decay, x0, twt.Grid(0.5, 2)), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_given_atol_is_absolute():
     given, default = twt.Diffrax(atol=1e-10), dataclasses.replace(twt.Diffrax(), rtol=1e-7)
     found = [
@@ -51,6 +52,7 @@ def test_the_defaults_in_float32():
     assert error(found.ys, decay_exactly(system, found.ts)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drain", [lambda np, x: 5 * np.sqrt(x), lambda np, x: 9 * np.log(4 * x)], ids=["root", "log"]
 )
@@ -79,6 +81,7 @@ def stiff_van_der_pol(t, x, u, p):
     return jnp.stack([x[1], ((1 - x[0] ** 2) * x[1] - x[0]) / 1e-6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "operator",
     [twt.Diffrax(diffrax.Kvaerno5(), max_steps=256), twt.Diffrax()],
@@ -91,6 +94,7 @@ def test_the_reason_of_diffrax_is_reported(operator):
     assert "substeps" not in str(raised.value)
 
 
+@pytest.mark.slow
 def test_stiff_van_der_pol_with_enough_steps():
     """The value is from the Test Set for IVP Solvers (Mazzia and Magherini), problem VDPOL."""
     operator = twt.Diffrax(diffrax.Kvaerno5(), max_steps=2**16)

@@ -22,6 +22,7 @@ def loop_exact(gain, x0, t):
     return x0 * jnp.exp(-(1 + 1 / (1 + gain)) * t) / (1 + gain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", [twt.solve, twt.integrate])
 def test_a_loop_whose_gain_is_above_one(run):
     solution = run(loop(3.0), GRID)
@@ -49,6 +50,7 @@ def draining(opening):
     return twt.connect(modules, wires, {"tank": [1.0]}, {"valve": opening})
 
 
+@pytest.mark.slow
 def test_a_module_without_a_state_and_its_gradient():
     def level(opening):
         return twt.solve(draining(opening), GRID)["tank.level"][-1]

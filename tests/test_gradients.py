@@ -39,7 +39,7 @@ def gradient(system, **options):
         {"adjoint": twt.UnrolledAdjoint(14)},
         {"adjoint": twt.NeumannAdjoint(14)},
         {"adjoint": twt.ImplicitAdjoint(linear_solver=lx.LU())},
-        {"operator": twt.Diffrax(max_steps=4), "window": 40},
+        pytest.param({"operator": twt.Diffrax(max_steps=4), "window": 40}, marks=pytest.mark.slow),
     ],
     ids=["implicit", "unrolled", "Neumann", "LU", "diffrax"],
 )
@@ -47,6 +47,7 @@ def test_closed_form(options, exact_gradient):
     assert error(gradient(decay(), **options), exact_gradient) < RK4_ERROR
 
 
+@pytest.mark.slow
 def test_a_warm_start_at_the_solution(exact_gradient):
     guess = twt.solve(decay(), SHORT, solver=twt.Picard(rtol=1e-13)).ys
     assert error(gradient(decay(), guess=guess), exact_gradient) < RK4_ERROR
@@ -54,6 +55,7 @@ def test_a_warm_start_at_the_solution(exact_gradient):
         gradient(decay(), guess=guess, adjoint=twt.UnrolledAdjoint(1))
 
 
+@pytest.mark.slow
 def test_the_hessian_does_not_depend_on_the_iterations():
     def end(a):  # exp(a), where at a = 0 the guess is already the fixed point
         system = twt.System(DECAY, [[1.0]], {"rate": 0.0}, twt.Linear(a * jnp.ones((1, 1))))
@@ -62,6 +64,7 @@ def test_the_hessian_does_not_depend_on_the_iterations():
     assert jax.jit(jax.hessian(end))(0.0) == pytest.approx(1.0)
 
 
+@pytest.mark.slow
 def test_hessian_in_closed_over_values_through_two_types():
     def end(values):
         a, b = values
@@ -101,6 +104,7 @@ def test_at_rest():
     assert error(slope, decay_exactly(decay(), SHORT.ts())) < RK4_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [twt.Picard(), twt.Newton()])
 @pytest.mark.optimised
 def test_float32_stays_float32(solver, exact_gradient):
@@ -129,6 +133,7 @@ def test_operator_weights_on_both_sides_of_the_boundary(rho):
     assert error(weights_gradient(matrix, solver=twt.Newton()), expected) < 1e-8
 
 
+@pytest.mark.slow
 def test_neumann_past_the_boundary():
     options = {"solver": twt.Newton(), "adjoint": twt.NeumannAdjoint(50)}
     with pytest.raises(Exception, match="Neumann series did not converge"):
@@ -149,6 +154,7 @@ def test_no_gradient_at_a_point_that_did_not_converge():
     assert np.isnan(gradient(decay(), solver=twt.Picard(max_steps=2), throw=False)).all()
 
 
+@pytest.mark.slow
 def test_an_operator_with_a_reverse_rule_only(exact_gradient):
     @jax.custom_vjp
     def same(x):
@@ -167,6 +173,7 @@ def test_an_operator_with_a_reverse_rule_only(exact_gradient):
     assert twt.spectrum(decay(), SHORT, ReverseOnly()).causal
 
 
+@pytest.mark.slow
 def test_the_entries_of_a_sparse_coupling():
     W = sparse.BCOO.fromdense(RING, nse=4)  # one entry is padding
 
@@ -180,6 +187,7 @@ def test_the_entries_of_a_sparse_coupling():
     assert error(found, exact(W.data)) < RK4_ERROR
 
 
+@pytest.mark.slow
 def test_a_reverse_rule_on_a_parameter_alone(exact_gradient):
     @jax.custom_vjp
     def same(x):
@@ -192,6 +200,7 @@ def test_a_reverse_rule_on_a_parameter_alone(exact_gradient):
     assert error(gradient(system), exact_gradient) < RK4_ERROR
 
 
+@pytest.mark.slow
 def test_a_short_window_needs_no_linear_solver(exact_gradient):
     class Broken(twt.GMRES):
         def compute(self, state, vector, options):

@@ -73,10 +73,12 @@ assert twt.spectrum(system(x0, k), grid, twt.RK4("start")).rho == 0
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_with_explicit_axes():
     run_on_devices([sys.executable, "-c", EXPLICIT], 4)
 
 
+@pytest.mark.slow
 def test_two_processes():
     if not all(map(shutil.which, ["unshare", "ip", "hostname"])):
         pytest.skip("a network namespace needs unshare, ip and hostname")

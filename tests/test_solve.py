@@ -68,6 +68,7 @@ def test_order(convention, order):
     assert np.log2(miss(40) / miss(80)) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "window"),
     [(twt.Grid(0.001, 1), None), (twt.Grid(0.41, 41), 40), (twt.Grid(8.0, 43, t0=7.0), None)],
@@ -100,6 +101,7 @@ def test_nonlinear_time_dependent_coupling():
         assert error(solution.ys[0, :, 0], 1 / (1 + solution.ts**2)) < RK4_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [twt.Picard(), twt.Anderson(), twt.Newton()])
 def test_module_types_whose_units_differ_by_a_million(solver):
     system = twt.System(
@@ -122,6 +124,7 @@ def test_shared_parameters():
     assert error(solution.ys[2, :, 0], np.sin(solution.ts)) < RK4_ERROR
 
 
+@pytest.mark.slow
 def test_a_stiff_module_with_diffrax():
     system = decay(rate=(0.3, 1.0, 1e5), x0=((1.0,), (-0.5,), (4e-6,)))
     assert not twt.solve(system, SHORT, throw=False).successful
@@ -213,5 +216,9 @@ def test_nothing_leaks_tracers():
     def end(x0):
         return twt.solve(decay(x0), twt.Grid(2.0, 20)).x1.sum()
 
-    with jax.checking_leaks():
-        assert jax.eval_shape(jax.grad(end), decay().x0).shape == (3, 1)
+    gc.freeze()  # or each of the check's collections visits all that earlier tests have left
+    try:
+        with jax.checking_leaks():
+            assert jax.eval_shape(jax.grad(end), decay().x0).shape == (3, 1)
+    finally:
+        gc.unfreeze()

@@ -41,6 +41,7 @@ def test_it_is_flagged(name):
     assert UNSTABLE[name]().result == twt.RESULTS.unstable
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_advice_works():
     for options in ({}, NEWTON):
@@ -59,6 +60,7 @@ def test_a_system_that_really_grows_is_not_flagged(strength):
     assert twt.integrate(rooms(strength), GRID).successful
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "forcing", [lambda t: jnp.sin(8 * jnp.pi * t), lambda t: 1.0 * (t >= 1)], ids=["sine", "jump"]
 )

@@ -187,6 +187,7 @@ def test_a_flag(fast, rate):
     assert end(system) == pytest.approx(np.exp(-rate), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flag_in_training():
     system = single(switched, {"fast": True, "on": True})
     surrogate = ENTRIES["train"](system, GRID)
@@ -243,6 +244,7 @@ def test_a_network_with_dropout():
         end(with_network(eqx.nn.Dropout()))
 
 
+@pytest.mark.slow
 def test_a_module_with_no_inputs():
     system = single(lambda t, x, u, p: -x, coupling=lambda t, ys: ys[:, :0])
     assert end(system) == pytest.approx(np.exp(-1))

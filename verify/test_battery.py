@@ -11,6 +11,7 @@ import twt
 GRID = twt.Grid(t1=200.0, steps=20)
 
 
+@pytest.mark.slow
 def test_a_tiny_pack(tmp_path, monkeypatch):
     monkeypatch.setenv("PYBAMM_DISABLE_TELEMETRY", "true")
     pytest.importorskip("pybamm")

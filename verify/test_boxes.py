@@ -107,7 +107,10 @@ HEALTHY = {
 }
 
 
-@pytest.mark.parametrize("specimen", BOX_SPECIMENS)
+@pytest.mark.parametrize(
+    "specimen",
+    [pytest.param(s, marks=[pytest.mark.slow] * (s == "duffing")) for s in BOX_SPECIMENS],
+)
 @pytest.mark.parametrize("kind", [*HEALTHY, "no rollback"])
 def test_a_healthy_box_raises_no_alarm(kind, specimen):
     (make, convention), specimen = HEALTHY.get(kind, (stepper, "linear")), BOX_SPECIMENS[specimen]
@@ -165,6 +168,7 @@ def _true_error(specimen, case):
     )
 
 
+@pytest.mark.slow
 def test_the_estimate_against_the_true_error():
     factors = []
     conventions = ("start", "end", "nearest", "linear")
@@ -244,6 +248,7 @@ def test_a_box_that_raises_is_named():
     assert "Module 'a': OSError: no licence" in repr(report)
 
 
+@pytest.mark.slow
 def test_jax_modules_with_feedthrough():
     gain = twt.Dynamics(None, lambda t, x, u, p: -3 * u, feedthrough=True, **PORTS)
     modules = {"gain": gain, "lag": twt.Dynamics(lambda t, x, u, p: u - x, **PORTS)}

@@ -67,6 +67,7 @@ def test_no_pass_at_a_tolerance_below_the_true_error(system, steps):
     assert report.passed, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [130, 200, 1000])
 def test_the_step_that_the_message_gives_leads_to_a_pass(steps):
     path = mass("for (; (ticks + 1) * 0.005 <= t + h + 1e-9; ticks++) SWING(0.005)")

@@ -23,8 +23,18 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
     ("example", "passing", "skipped"),
     [
         ("model.py", ["order", "finite_differences", "unrolled_gradient"], ["coverage"]),
-        ("scipy_operator.py", ["convention", "field", "order", "margin"], ["finite_differences"]),
-        ("own_network.py", ["coverage", "isolated_error", "composability"], ["field"]),
+        pytest.param(
+            "scipy_operator.py",
+            ["convention", "field", "order", "margin"],
+            ["finite_differences"],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "own_network.py",
+            ["coverage", "isolated_error", "composability"],
+            ["field"],
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             "learned_and_exact.py",
             ["trained_equation", "coverage", "field", "error_budget"],
@@ -42,6 +52,7 @@ def test_example(example, passing, skipped, tmp_path):
     ] * len(skipped)
 
 
+@pytest.mark.slow
 def test_the_neurons_budget_has_every_share(tmp_path):
     path = tmp_path / "r.json"
     assert (
@@ -51,6 +62,7 @@ def test_the_neurons_budget_has_every_share(tmp_path):
     assert 0 < budget["discretisation"] < budget["learning"] < budget["feedforward"] / 10
 
 
+@pytest.mark.slow
 def test_the_oscillator_outside_its_training_range():
     learned = twt.systems.surrogate("van-der-pol")
     finding = root(
@@ -75,6 +87,7 @@ def test_two_fmus(tmp_path, monkeypatch, capsys):
     assert shown == {path.name: path.read_text() for path in (EXAMPLES / "fmus").glob("*.py")}
 
 
+@pytest.mark.slow
 def test_boxes_on_a_cluster():
     printed = subprocess.check_output(
         [sys.executable, EXAMPLES / "boxes_on_a_cluster.py"], text=True

@@ -23,6 +23,7 @@ _FORGETFUL = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rollback", [True, False])
 def test_the_quarter_car(rollback):
     files = {"chassis": fmus.chassis(rollback=rollback), "wheel": fmus.wheel(rollback=rollback)}

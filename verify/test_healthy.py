@@ -35,6 +35,7 @@ def assert_no_alarm(case):
     return {finding.name: finding for finding in report.findings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cases",
     [
@@ -66,6 +67,7 @@ def _lorenz(t, x, u, p):
     )
 
 
+@pytest.mark.slow
 def test_chaotic():
     x0 = [[-8.0, 7.0, 27.0], [1.0, 5.0, 20.0]]
     system = twt.System(twt.Dynamics(_lorenz, specimens.first), x0, None, twt.Diffusive(0.5))
@@ -90,6 +92,7 @@ def _badly_scaled(t, x, u, p):
     return jnp.stack([1e-6 * x[1], 1e9 * (-1e15 * p["k"] * x[0] - 0.1 * x[1]) + u[0]])
 
 
+@pytest.mark.slow
 def test_badly_scaled():
     dynamics, x0 = twt.Dynamics(_badly_scaled, specimens.first), [[1e-9, 0.0], [0.0, 1e6]]
     system = twt.System(dynamics, x0, {"k": [1.0, 1.4]}, twt.Diffusive(5e23))
@@ -117,6 +120,7 @@ def test_stiff():
     assert found["field"].status == found["error_budget"].status == "pass"
 
 
+@pytest.mark.slow
 def test_float32():
     system = specimens.forced()
     system = dataclasses.replace(system, x0=system.x0.astype("float32"))

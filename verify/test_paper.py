@@ -58,6 +58,7 @@ def test_unlike_the_paper_newton_costs_a_few_picard_solves_and_not_a_hundred():
     assert newton < 10 * picard
 
 
+@pytest.mark.slow
 def test_the_multiple_shooting_surrogate_is_more_exact_than_the_papers():
     (row,) = (row for row in measured(held_out)["rows"] if row["surrogate"] == WHOLE)
     assert row["median"] < PAPER["held-out"][MLP]["median"]
@@ -70,6 +71,7 @@ def test_newton_converges_at_a_strong_coupling():
     assert sweep.measure(Network(1.0, 1.5, 0), WHOLE)["error"] < table_2(1.0, 1.5)
 
 
+@pytest.mark.slow
 def test_iterations_do_not_grow_with_the_steps():
     coarse, fine = values(depth, "refined", "iterations")
     assert abs(fine - coarse) <= 1
@@ -99,6 +101,7 @@ def test_the_multiple_shooting_surrogate_contracts_in_isolation(mu):
     assert max(contraction.isolated_radius(mu, seed)["rho"] for seed in range(5)) < 1
 
 
+@pytest.mark.slow
 def test_picard_returns_to_a_fixed_point_at_which_it_contracts():
     cell = contraction.measure(Network(5.0, 1.0, 0))
     assert cell["rho"] < 0.9 and cell["picard_nearby"]
@@ -130,6 +133,7 @@ def test_power_iteration_lowers_rho_most_and_unlike_the_paper_probes_lower_it_to
     assert power < probe < none
 
 
+@pytest.mark.slow
 def test_inside_the_boundary_all_gradients_agree(monkeypatch):
     # At the default tolerance, what Newton leaves over biases the differences by 1e-6.
     tight = dataclasses.replace(gradients.CAPPED_NEWTON, rtol=1e-12)
@@ -148,17 +152,20 @@ def test_past_it_only_the_implicit_gradient_survives():
     assert not (found["unrolled"] < 0.1 or found["neumann"] < 0.1)
 
 
+@pytest.mark.slow
 def test_only_the_unrolled_gradients_memory_grows_with_depth():
     unrolled, implicit = values(gradients, "memory", "bytes").reshape(2, 2)
     assert implicit[1] <= 1.02 * implicit[0] and unrolled[1] > 2 * unrolled[0]
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_ring_are_recovered():
     found = inverse.recover(WINDOWED, "implicit", seed=0)
     assert found["error_before"] > 0.5
     assert found["error"] < PAPER["inverse"]["error"]
 
 
+@pytest.mark.slow
 def test_activity_falls_with_recurrence_and_only_the_fixed_point_follows():
     learned, true = (values(neurons, "rows", f"{key}_activity") for key in ("learned", "true"))
     assert (np.diff(learned) < 0).all() and learned == pytest.approx(true, rel=0.02)

@@ -44,6 +44,7 @@ def judged(system, grid, tolerance=0.01, **options):
     return verify(Case(system, grid, tolerance=tolerance, **options), select="error_budget")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_box", [False, True])
 def test_chaos_is_inconclusive_and_holds_up_to_the_time_that_is_given(as_box):
     system, grid = chaotic(as_box), twt.Grid(30.0, 1500 if as_box else 3000)
@@ -103,6 +104,7 @@ class TestHeldRamp:
         assert found.status == "fail" and "'end'" in found.message
         assert found.value == pytest.approx(0.05, rel=0.01)
 
+    @pytest.mark.slow
     def test_trajectories_are_not_judged(self, system, operator):
         case = Case(
             system,

@@ -66,6 +66,7 @@ def messages(system, grid, operator, **options):
     return str(error.value), str(report)
 
 
+@pytest.mark.slow
 def test_newton_is_not_told_to_use_newton():
     system = dataclasses.replace(SWINGING, coupling=lambda t, ys: STRONG @ jnp.sin(ys))
     options = {"solver": twt.Newton(max_steps=3, rtol=1e-6), "window": 1}
@@ -74,6 +75,7 @@ def test_newton_is_not_told_to_use_newton():
     assert twt.solve(system, twt.Grid(1.0, 2000), twt.RK4(), **options).successful
 
 
+@pytest.mark.slow
 def test_a_tied_operator_is_not_told_to_use_a_shorter_window():
     class Tied(twt.RK4):
         window = 100

@@ -6,6 +6,7 @@
 import hypothesis
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.integrate
 from hypothesis import given
 from hypothesis import strategies as st
@@ -64,6 +65,7 @@ def problems(draw):
     return case, speed * z[3:, :, None]
 
 
+@pytest.mark.slow
 def test_a_solve_is_right_or_fails_or_does_not_pass(make_room):
     tally = {"failed": 0, "wrong": 0, "near": 0, "right": 0, "passed": 0}
 

@@ -6,6 +6,7 @@
 import concurrent.futures
 import functools
 import multiprocessing
+import os
 import platform
 import sys
 from collections.abc import Mapping
@@ -78,9 +79,21 @@ def _limit(value: float, unit: str) -> float:
 
 def _measure(cells: Mapping[Cell, str]) -> dict[Cell, float]:
     # Compiling keeps one core busy. A process that has started JAX must not be forked.
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        parts = pool.map(functools.partial(suites.measure, cells=set(cells)), suites.MODULES)
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
+        parts = pool.map(functools.partial(_measure_module, cells), suites.MODULES)
         return {cell: value for part in parts for cell, value in part.items()}
+
+
+def _measure_module(cells: Mapping[Cell, str], module: str) -> dict[Cell, float]:
+    """Optimising the machine code changes no figure, and would double the time."""
+    ours = {cell: unit for cell, unit in cells.items() if cell.name.startswith(f"{module}.")}
+    flags = "--xla_backend_optimization_level=0"
+    # The older emitters are quicker still, but move the plan of the memory by up to 1%.
+    if jax.__version__.startswith("0.10.") and units.BYTES not in ours.values():
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
+    return suites.measure(module, ours)
 
 
 def main() -> int:

@@ -197,6 +197,7 @@ def _house(rollback, outputs):
     return twt.connect(modules, {"boiler.T": "room.y", "room.u": "boiler.q"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outputs", [["q", "on"], ["q"]])
 def test_a_switch_inside_an_fmu_that_undoes_its_own_cause(outputs):
     state, on, time, extremes = [0.5, 0.0], 1, 0.0, []

@@ -41,6 +41,7 @@ def _rooms():
     return twt.connect(dict.fromkeys("ab", fmu), wires)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "end", "steps"),
     [(lambda: two_masses(mass(COUNTED + "SWING(h)", rollback=False)), 0.5, 50), (_rooms, 1, 200)],

@@ -69,6 +69,7 @@ def verify(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_an_edit_that_only_a_derivative_sees(verify, tmp_path):
     assert verify(1.0).returncode == 0
     assert list((tmp_path / "twt").glob("*-cache"))

@@ -25,6 +25,7 @@ def test_model(case, check):
 """
 
 
+@pytest.mark.slow
 def test_under_xdist(tmp_path):
     (tmp_path / "test_mine.py").write_text(SUITE)
     command = [sys.executable, "-m", "pytest", "-n2", "-rA", "-k", "jax_build or coverage or known"]

@@ -85,6 +85,7 @@ def test_ctrl_c_while_xla_compiles(start, tmp_path):
     assert (tmp_path / "log").read_text() == "kept"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", ["kill", pytest.param("ctrl-c", marks=pytest.mark.slow)])
 def test_the_workers_of_train_end_with_it(stop, start, tmp_path):
     command = start(COMMAND, "train", "model.py", "--out", "w", "--workers", "2", model=STUCK)

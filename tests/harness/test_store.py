@@ -27,6 +27,7 @@ def figures(findings):
     return [(each.name, each.status, each.value, each.limit) for each in findings]
 
 
+@pytest.mark.slow
 def test_stored_programs_serve_new_values(tmp_path, monkeypatch):
     shelf, traced = Shelf(tmp_path, 10**8), []
     run_all(context_of(0.5), SOME, shelf=shelf)

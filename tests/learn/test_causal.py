@@ -76,6 +76,7 @@ def test_a_file_of_format_2_loads(stored):
     assert miss(twt.solve(rooms(), ROOMS_GRID, loaded).ys, rooms_exact()) < 0.003
 
 
+@pytest.mark.slow
 def test_it_finds_a_sharp_resonance():
     rng, ts = np.random.default_rng(0), np.linspace(0, 9, 301)
     us = rng.normal(size=(7, 301, 1))

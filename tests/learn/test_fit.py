@@ -43,6 +43,7 @@ def test_a_fitted_surrogate_is_a_module():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe",
     [

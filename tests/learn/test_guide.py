@@ -58,6 +58,7 @@ def test_the_guide_of_another_module_costs_little(room, field, resumable):
     assert solution.stats["runs"] <= 1.5 * solve(system).stats["runs"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil", [lambda w: w * np.nan, np.zeros_like, lambda w: 1 - 3 * w])
 def test_a_guide_with_useless_weights_costs_little(room, spoil):
     network = jax.tree.map(spoil, room.model.network)

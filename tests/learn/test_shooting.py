@@ -32,6 +32,7 @@ def file(stored):
     return stored.with_name("surrogate-format-3.safetensors")
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_in_the_second_network(system, grid, tmp_path, monkeypatch):
     advance, calls = rounds.advance, []
 
@@ -69,6 +70,7 @@ def test_format_3_solves_its_forced_system_and_differentiates_it(file, system, g
     assert error(found[1], truth[1]) < 0.01 and error(found[0], truth[0]) < 0.05
 
 
+@pytest.mark.slow
 def test_the_oscillators_derivative_is_that_of_its_values():
     surrogate, grid = twt.systems.surrogate("van-der-pol-whole"), twt.Grid(t1=30.0, steps=1500)
     drive = surrogate.basis.encode(jnp.sin(grid.ts()))[:, None]

@@ -132,6 +132,7 @@ def jacobian(surrogate):
     return jax.jit(jax.jacfwd(respond))(jnp.zeros(9))
 
 
+@pytest.mark.slow
 def test_a_whole_trajectory_surrogate_faces_an_exact_module(whole):
     solution = twt.solve(MIXED, SHORT, {"mass": whole, "filter": twt.RK4()})
     assert solution.x1["mass"] is None
@@ -140,6 +141,7 @@ def test_a_whole_trajectory_surrogate_faces_an_exact_module(whole):
         whole.check_grid(twt.Grid(4.0, 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "measure"),
     [("probe", np.linalg.norm), ("power", lambda J: abs(np.linalg.eigvals(J)).max())],

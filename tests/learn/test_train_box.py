@@ -96,6 +96,7 @@ def test_runs_that_fail_are_counted():
         assert train(rooms(run)).failed_runs == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outage", [range(1, 3), range(3, 9), range(9, 12)])
 def test_the_next_call_makes_the_runs_that_failed_and_no_others(outage, tmp_path):
     numbers, calls, path = itertools.count(), [], tmp_path / "c"
@@ -137,6 +138,7 @@ def test_an_executor_gives_the_same_surrogate(unbroken):
         np.testing.assert_array_equal(answer(train(rooms(), executor=pool)), answer(unbroken[0]))
 
 
+@pytest.mark.slow
 def test_stated_ranges_are_covered():
     recipe = dataclasses.replace(RECIPE, runs=30, ranges={"params.loss": (0.2, 3), "heat": (-9, 9)})
     trained = {name: ends for name, *ends in train(rooms(), recipe).coverage.ranges}
@@ -145,6 +147,7 @@ def test_stated_ranges_are_covered():
         train(rooms(), dataclasses.replace(RECIPE, ranges={"params.los": (0, 1)}))
 
 
+@pytest.mark.slow
 def test_a_module_with_an_equation_can_take_the_causal_form():
     dynamics = twt.Dynamics(lambda t, x, u, p: u - p["loss"] * x)
     system = dataclasses.replace(rooms(), dynamics=dynamics, x0=plants.STARTS[:, None])

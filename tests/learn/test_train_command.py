@@ -94,6 +94,7 @@ def test_an_interruption_says_how_to_resume(monkeypatch, capsys):
     assert "same command to resume" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_black_box_is_run_in_workers_and_its_runs_are_kept(capsys):
     Path("boxes.py").write_text(
         "import twt, twt_verify\n"
