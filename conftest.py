@@ -55,13 +55,18 @@ def pytest_configure(config):
     os.environ["XLA_FLAGS"] = f"{QUICK_COMPILATION} {theirs}"
 
 
+_COMPILED = []  # since the memory maps were last counted, which takes 20 ms
+jax.monitoring.register_event_duration_secs_listener(lambda *_, **__: _COMPILED.append(None))
+
+
 @pytest.fixture(autouse=True)
 def make_room():
     """Each compiled program takes memory maps, and at Linux's limit of 65,530 XLA crashes."""
 
     def forget_programs_if_many():
-        maps = Path("/proc/self/maps")
-        if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        maps, has_compiled = Path("/proc/self/maps"), bool(_COMPILED)
+        _COMPILED.clear()
+        if has_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
             eqx.clear_caches()
             jax.clear_caches()
             gc.collect()

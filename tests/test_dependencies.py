@@ -23,6 +23,7 @@ def precisions(jaxpr):
                 yield from precisions(inner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [twt.Anderson(), twt.Newton()], ids=["Anderson", "Newton"])
 @pytest.mark.parametrize("learned", [False, True], ids=["exact", "learned"])
 def test_no_product_may_use_tf32(solver, learned):

@@ -37,6 +37,7 @@ def test_a_given_atol_is_absolute():
     assert abs(found[0]) > 1e-15 > abs(found[1])
 
 
+@pytest.mark.slow
 def test_states_at_zero_need_no_absolute_tolerance():
     def field(t, x, u, p):  # a jump between samples, and forces that cancel up to round-off
         return jnp.stack([1e-9 * (t > 0.33), 0.1 * x[2] * 3 - 0.3 * x[2], x[2]])
@@ -45,6 +46,7 @@ def test_states_at_zero_need_no_absolute_tolerance():
     np.testing.assert_allclose(found, [0.67e-9, 0, np.e], rtol=1e-4, atol=1e-15)
 
 
+@pytest.mark.slow
 def test_the_defaults_in_float32():
     system = decay(x0=np.array([[1], [-0.5], [0]], "float32"))
     with jax.enable_x64(False):

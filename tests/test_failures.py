@@ -37,6 +37,7 @@ def test_failure_raises_under_jit(transform):
         run(1 / 0.6).block_until_ready()
 
 
+@pytest.mark.slow
 def test_under_vmap_only_the_failing_member_is_flagged():
     def run(x0):
         solution = twt.solve(blowing_up(x0), SHORT, throw=False)

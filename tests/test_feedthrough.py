@@ -29,6 +29,7 @@ def test_a_loop_whose_gain_is_above_one(run):
     np.testing.assert_allclose(solution.ys[0, :, 0], loop_exact(3.0, 1.0, solution.ts), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_loop():
     found = jax.grad(lambda *a: twt.solve(loop(*a), GRID).ys[0, -1, 0], (0, 1))(3.0, 2.0)
     np.testing.assert_allclose(found, jax.grad(loop_exact, (0, 1))(3.0, 2.0, 1.0), rtol=1e-4)

@@ -81,6 +81,7 @@ def test_hessian_in_closed_over_values_through_two_types():
     assert error(jax.jit(jax.hessian(end))(values), expected) < RK4_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_units_of_state_and_objective(unit, exact_gradient):
     def loss(x0):
@@ -89,6 +90,7 @@ def test_units_of_state_and_objective(unit, exact_gradient):
     assert error(jax.grad(loss)(unit * decay().x0)[:, 0] / unit, exact_gradient[:3]) < RK4_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_units_of_time(exact_gradient):
     def loss(x0):

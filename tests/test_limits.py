@@ -117,6 +117,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cap on memory")
 def test_input_past_a_limit_is_refused_in_2_gb():
     code = f"import sys; sys.path[:] = {sys.path!r}{CAPPED}"

@@ -43,6 +43,7 @@ def check(command, devices, total):
     assert found["modules on each device"] == [MODULES // total] * 2
 
 
+@pytest.mark.slow
 def test_four_devices():
     check([*EXAMPLE, "--modules", str(MODULES)], devices=4, total=4)
 

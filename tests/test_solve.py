@@ -16,6 +16,7 @@ PAPER = twt.Grid(30.0, 1500)
 RK4_ERROR = 1e-6  # (step × rate)⁴ on the short grid, with room for the interpolation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [0.25, 0.5, 1.0, 1.5, 2.0])
 @pytest.mark.optimised
 def test_the_papers_network(strength):

@@ -58,6 +58,7 @@ def test_newton_from_a_poor_guess_where_picard_steps_do_harm(start):
     np.testing.assert_allclose(solution.ys, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "strength"), [(1.0, 1.0), (5.0, 2.0)])
 @pytest.mark.optimised
 def test_whole_trajectory_newton(mu, strength):

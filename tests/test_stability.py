@@ -69,6 +69,7 @@ def test_stiff_tracking_of_a_forcing_is_not_flagged(forcing):
     assert twt.solve(system, GRID, twt.RK4("end"), **NEWTON).successful
 
 
+@pytest.mark.slow
 def test_no_gradient_is_returned():
     def x1(strength):
         return twt.solve(rooms(strength), GRID, twt.RK4("start"), throw=False).x1[0, 0]

@@ -75,6 +75,7 @@ class ReadsAGlobal(twt.AbstractOperator):
         return twt.RK4()(dynamics, ts, x0, us, {"rate": RATE})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "operator"),
     [

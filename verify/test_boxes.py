@@ -105,13 +105,20 @@ HEALTHY = {
     "handles": (_with_handles, "linear"),
     "limited output": (_limited, "linear"),
 }
+SLOW_KINDS = {"LSODA", "RK23", "DOP853", "Radau", "pchip"}
 
 
 @pytest.mark.parametrize(
     "specimen",
     [pytest.param(s, marks=[pytest.mark.slow] * (s == "duffing")) for s in BOX_SPECIMENS],
 )
-@pytest.mark.parametrize("kind", [*HEALTHY, "no rollback"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW_KINDS))
+        for k in [*HEALTHY, "no rollback"]
+    ],
+)
 def test_a_healthy_box_raises_no_alarm(kind, specimen):
     (make, convention), specimen = HEALTHY.get(kind, (stepper, "linear")), BOX_SPECIMENS[specimen]
     # First-order schemes are honest, and on these grids tens of percent off.

@@ -97,6 +97,7 @@ def test_a_transposed_coupling_in_the_adjoint(monkeypatch):
     return fresh()
 
 
+@pytest.mark.slow
 @trips("finite_differences", "unrolled_gradient")
 def test_a_truncated_neumann_series(monkeypatch):
     def two_terms(self, mv, b, converged, throw):
@@ -115,6 +116,7 @@ def test_a_damped_residual_reported_as_the_true_one(monkeypatch):
     return fresh(solver=twt.Picard(damping=0.1))
 
 
+@pytest.mark.slow
 @trips("gradient_memory")
 def test_an_implicit_adjoint_that_unrolls(monkeypatch):
     def unroll(self, fn, search):
@@ -124,6 +126,7 @@ def test_an_implicit_adjoint_that_unrolls(monkeypatch):
     return fresh(solver=twt.Picard(max_steps=20))
 
 
+@pytest.mark.slow
 @trips("gradient_memory")
 def test_an_unrolled_adjoint_that_keeps_no_sweeps(monkeypatch):
     monkeypatch.setattr(twt.UnrolledAdjoint, "fixed_point", twt.ImplicitAdjoint().fixed_point)
@@ -158,11 +161,13 @@ def test_a_surrogate_of_another_equation(monkeypatch):
     return twt_verify.Case(system, twt.Grid(1.0, 50), operator=twt.systems.surrogate("van-der-pol"))
 
 
+@pytest.mark.slow
 @trips("isolated_error")
 def test_a_learned_operator_that_is_off_within_one_window(monkeypatch):
     return fresh(operator=FAULTS["biased"].operator, tolerance=0.01)
 
 
+@pytest.mark.slow
 @trips("composability", "learned_equation")
 def test_a_learned_response_of_the_wrong_sign(monkeypatch):
     flipped = operator(

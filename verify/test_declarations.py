@@ -38,6 +38,7 @@ def test_a_fault_is_named(fault):
     assert (finding.cause, finding.name) == (cause, check), finding
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [50, 100, 125, 250, 500, 1000], ids=lambda n: f"{n} steps")
 def test_coarser_exchanges_give_the_true_error(steps):
     system, grid = stepped(0.002), twt.Grid(1.0, steps)

@@ -72,6 +72,7 @@ def test_the_oscillator_outside_its_training_range():
     assert "params.mu spans 8 to 8" in finding.message
 
 
+@pytest.mark.slow
 def test_two_fmus(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for source in (EXAMPLES / "fmus").glob("*.py"):

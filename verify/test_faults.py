@@ -9,15 +9,8 @@ from faults.declarations import DECLARATION_FAULTS
 from twt_verify._causes import CAUSES
 
 SEEDED = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
-# CI names these on one system, and trips every check in test_checks_can_fail.py.
-IN_CI = {
-    "samples_at_the_end",
-    "input_a_sample_late",
-    "end_state_a_step_stale",
-    "parameters_stopped",
-    "euler_on_the_mean_input",
-    "input_gain_off_by_a_thousandth",
-}
+# CI names these on one system, and test_checks_can_fail.py trips the checks one by one.
+IN_CI = {"samples_at_the_end", "input_a_sample_late", "parameters_stopped"}
 SEEDED = [
     pytest.param(
         specimen, name, marks=[pytest.mark.slow] * (specimen != "oscillating" or name not in IN_CI)

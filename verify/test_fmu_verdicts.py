@@ -40,6 +40,7 @@ def test_the_quarter_car(rollback):
     assert "keep their start values: 'wheel.road'" in report.scope
 
 
+@pytest.mark.slow
 def test_one_fmu_through_the_command(tmp_path, capsys):
     assert main(["verify", str(fmus.wheel(version=3))]) == 0
     assert "Wheel: passed" in capsys.readouterr().out

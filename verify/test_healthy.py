@@ -77,6 +77,7 @@ def test_chaotic():
     assert found["finite_differences"].status == "pass"
 
 
+@pytest.mark.slow
 def test_at_rest():
     system = dataclasses.replace(
         specimens.oscillating(), x0=np.zeros((3, 2)), coupling=twt.Linear(specimens.RING)
@@ -127,6 +128,7 @@ def test_float32():
     assert assert_no_alarm(Case(system, twt.Grid(3.0, 60)))["field"].status == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("convention", "order"), {"start": 1, "end": 1, "linear": 2, "cubic": 4}.items()
 )

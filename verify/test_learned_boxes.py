@@ -53,6 +53,7 @@ def test_a_system_outside_the_training_fails_with_coverage(system, name):
     assert name in found["coverage"].message
 
 
+@pytest.mark.slow
 def test_few_of_many_modules_are_run():
     calls, rng = [], np.random.default_rng(0)
     x0, params = rng.uniform(-0.5, 1, 300).tolist(), {"loss": rng.uniform(0.8, 1.3, 300)}

@@ -143,6 +143,7 @@ def on_control_loops(draw):
     assert error(found, expected[:, :: options["save_every"]]) < AGREEMENT
 
 
+@pytest.mark.slow
 @given(st.data())
 def test_the_marches_agree_on_control_loops_of_boxes_and_equations(data):
     on_control_loops(data.draw)

@@ -43,6 +43,7 @@ def values(experiment, table, key):
     return np.array([record[key] for record in measured(experiment)[table]])
 
 
+@pytest.mark.slow
 def test_the_exact_fixed_point_is_the_coupled_solution():
     assert values(validation, "rows", "error").max() < 1e-10
     assert values(validation, "rows", "feedforward").min() > 0.9
@@ -77,6 +78,7 @@ def test_iterations_do_not_grow_with_the_steps():
     assert abs(fine - coarse) <= 1
 
 
+@pytest.mark.slow
 def test_they_grow_more_slowly_than_the_horizon():
     short, long = values(depth, "lengthened", "iterations")
     assert long / short < 1500 / 375

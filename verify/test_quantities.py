@@ -61,6 +61,7 @@ def test_chaos_is_inconclusive_and_holds_up_to_the_time_that_is_given(as_box):
     assert until < 0.012 and beyond > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_box", [False, True])
 def test_a_statistic_of_a_chaotic_system_passes(as_box):
     def mean(solution):
@@ -70,6 +71,7 @@ def test_a_statistic_of_a_chaotic_system_passes(as_box):
     assert report.passed and "'mean'" in report.findings[0].message, report
 
 
+@pytest.mark.slow
 def test_a_value_that_chance_decides_does_not_pass():
     def last(solution):
         return {"last": solution["m.z"][-1]}

@@ -23,6 +23,7 @@ def advised_grid(system, grid, tolerance):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("convention", "steps"), [("start", 60), ("start", 300), ("linear", 15)])
 def test_the_steps_for_an_oscillation_whose_error_grows(convention, steps):
     wires = {"m.u": "v.y", "v.u": twt.Wire("m.y", -25.0)}

@@ -78,6 +78,7 @@ def test_the_windowed_oscillator_beats_the_paper_in_every_cell():
     assert errors.max() <= 1.5
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.floats(0.5, 5), st.floats(0, 1), seeds)
 def test_newton_solves_whole_trajectories_up_to_unit_coupling(mu, coupling, seed):

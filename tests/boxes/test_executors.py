@@ -34,7 +34,9 @@ def processes():
     return concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
 
 
-@pytest.fixture(scope="module", params=["threads", "processes", "dask"])
+@pytest.fixture(
+    scope="module", params=["threads", "processes", pytest.param("dask", marks=pytest.mark.slow)]
+)
 def executor(request):
     if request.param == "dask":
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -122,6 +124,7 @@ def test_what_does_not_pickle_is_named(executor):
         twt.solve(ring(simulators.lag, [unreadable]), GRID, executor=executor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("executor", ["processes", "dask"], indirect=True)
 def test_a_worker_that_dies_gives_an_error(executor):
     errors = concurrent.futures.BrokenExecutor, distributed.KilledWorker

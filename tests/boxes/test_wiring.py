@@ -59,6 +59,7 @@ def test_a_signal():
         np.testing.assert_allclose(jax.jit(lambda t, signal=signal: signal(t))(times), expected)
 
 
+@pytest.mark.slow
 def test_gradients_in_a_wire_a_state_and_a_parameter():
     def end(gain, x0, rate):
         decay = twt.Dynamics(lambda t, x, u, p: u - p["rates"][1] * x, **PORTS)

@@ -71,6 +71,7 @@ def test_an_unwired_input_keeps_its_start_value():
     assert heights({}, {"wheel": {"road": 0.3}}) == heights({"wheel.road": 0.3})
 
 
+@pytest.mark.slow
 def test_replays_give_the_answer_of_rollbacks_over_a_long_time():
     grid = twt.Grid(10.0, 500)
     replayed, resumed = (FMU(fmus.mass(rollback=flag)) for flag in (False, True))
@@ -107,6 +108,7 @@ def test_threads_give_the_serial_result(serial):
     assert found.tolist() == serial.tolist()
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_result_or_say_why_not(serial, leftovers):
     system = two_masses(FMU(fmus.mass()), FMU(fmus.mass(version=3)))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:

@@ -78,6 +78,7 @@ def start(tmp_path):
             os.killpg(process.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_xla_compiles(start, tmp_path):
     command = start(COMMAND, "verify", "model.py", model=COMPILING)
     assert command.communicate(timeout=120) == ("closed\n", "twt verify: interrupted\n")

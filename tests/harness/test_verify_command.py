@@ -174,6 +174,7 @@ def test_an_interruption_leaves_the_old_report(twt_command, model, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["mon modèle", "r.json"]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_loses_no_report(model, tmp_path):
     command = [sys.executable, "-m", "twt_verify", "verify", model, "-k", "jax_build"]
     reader, writer = os.pipe()

@@ -34,6 +34,7 @@ def test_later_inputs_leave_earlier_outputs_alone(room):
     assert second[-1] - first[-1] == pytest.approx(1 - np.exp(-1.95), rel=0.01)
 
 
+@pytest.mark.slow
 def test_it_gives_gradients_through_a_box(room):
     def total(losses, exchange):
         system = rooms(losses=losses, exchange=exchange)

@@ -48,6 +48,7 @@ def source(system, grid):
     return ExampleSource(system, grid, "", Recipe(window=5, buffered=0.5))
 
 
+@pytest.mark.slow
 def test_examples_from_both_sources_solve_the_equation(source, system):
     examples = source.draw(KEY, 500)
 

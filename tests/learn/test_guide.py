@@ -39,6 +39,7 @@ def test_a_good_guide_needs_few_runs(room, resumable):
     assert solution.x1 == (solution.ys[:, -1, 0].tolist() if resumable else solve(system).x1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The guide is not used")
 @pytest.mark.parametrize("resumable", [True, False])
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ def test_the_budget_is_spent_and_not_exceeded(unbroken):
     assert miss(answer(surrogate), rooms_exact()) < 0.02
 
 
+@pytest.mark.slow
 def test_the_runs_cover_inputs_that_only_the_coupling_produces():
     calls, system = [], rooms(heating=0.0, exchange=5.0)
     train(rooms(watched(calls), heating=0.0, exchange=5.0), dataclasses.replace(RECIPE, runs=30))

@@ -35,6 +35,7 @@ def recipes(monkeypatch, surrogate):
     return asked
 
 
+@pytest.mark.slow
 def test_a_model_becomes_a_file_and_a_held_out_error(capsys):
     options = ["--steps", "50", "--width", "4", "--blocks", "1"]
     assert main(["train", "model.py", "--out", "w", *options]) == 0

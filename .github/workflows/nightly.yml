@@ -1,9 +1,9 @@
 # What bare `nox` has no time for, and the newest JAX.
-name: Weekly
+name: Nightly
 
 on:
   schedule:
-    - cron: "43 3 * * 0"
+    - cron: "43 3 * * *"
   workflow_dispatch:
 
 permissions:
