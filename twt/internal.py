@@ -20,11 +20,15 @@ from ._cosim.running.members import Member
 from ._model.conventions import CONVENTION_ORDERS
 from ._model.group import ModuleGroup
 from ._model.modules import Modules
+from ._model.ranges import Scaled, check_ranges, named_leaves, scaled, select
 from ._model.ticks import fits, fitting_grid, subdivided, whole_steps
 from ._model.wiring.coupling import Wiring, with_drives
+from ._model.wiring.signal import aligned, value_at
 from ._solve.correction import Correction
 from ._solve.host import host_problem
 from ._solve.plan import Plan
+from ._tables.read import find_columns, read_table
+from ._tables.write import column_names
 from .fmi._alone import fmu_alone
 from .fmi._fmu import with_tolerance
 from .learn._causal.data.values import numbers_of
@@ -48,21 +52,31 @@ __all__ = [
     "Plan",
     "Problem",
     "Proposal",
+    "Scaled",
     "Sweep",
     "SweepJacobian",
     "Wiring",
+    "aligned",
     "cast",
     "check_count",
+    "check_ranges",
+    "column_names",
     "excursions",
+    "find_columns",
     "fits",
     "fitting_grid",
     "fmu_alone",
     "host_problem",
     "measure_held_out",
+    "named_leaves",
     "numbers_of",
     "printable",
+    "read_table",
+    "scaled",
+    "select",
     "spans_of_runs",
     "subdivided",
+    "value_at",
     "whole_steps",
     "with_drives",
     "with_tolerance",

@@ -1,5 +1,6 @@
 """From a path to times and values."""
 
+import contextlib
 import os
 import re
 from collections.abc import Sequence
@@ -10,9 +11,9 @@ from .._base.printable import printable
 from .column import Column, TableError
 from .dates import is_date
 from .decoding import read_bytes, read_lines
-from .header import Header, find_header
+from .header import SEARCHED_LINES, Header, find_header
 from .layout import read_columns
-from .names import bare, fold
+from .names import bare, fold, matches
 from .numbers import is_number, read_numbers, truth_as_numbers
 from .times import ascending_rows, read_clock
 
@@ -51,6 +52,35 @@ def read_table(
     except TableError as error:
         raise ValueError(f"{printable(os.fspath(path))}, {error}") from None
     return times, np.column_stack(numbers)
+
+
+def find_columns(
+    path: str | os.PathLike[str], names: Sequence[str]
+) -> tuple[str | None, dict[str, str], list[str]]:
+    """The `time` for `read_table`, the heading of each of `names` that is there, and the rest."""
+    try:
+        lines = read_lines(read_bytes(path), names)
+        header = _header_with_any(lines, names)
+    except TableError as error:
+        raise ValueError(f"{printable(os.fspath(path))}, {error}") from None
+    headings, time = header.row.cells, None
+    if fold(bare(headings[header.time])) not in ("time", "t"):
+        named = (cell for cell in headings if cell not in names and fold(bare(cell)) == "time")
+        time = next(named, None)
+    cells = [cell for cell in headings if cell and cell != (time or headings[header.time])]
+    exact = {name: name for name in names if name in cells}
+    # A heading that is one name exactly is not another's in lower case, or with a unit.
+    rest = [cell for cell in cells if cell not in exact]
+    found = exact | {n: rest[at[0]] for n in names if n not in exact and (at := matches(n, rest))}
+    return time, found, [cell for cell in rest if cell not in found.values()]
+
+
+def _header_with_any(lines: Sequence[str], names: Sequence[str]) -> Header:
+    text = fold("\n".join(lines[:SEARCHED_LINES]))
+    for name in (name for name in names if fold(name) in text):
+        with contextlib.suppress(TableError):
+            return find_header(lines, [name], None)
+    return find_header(lines, names[:1], None)  # which says why not
 
 
 def _columns(lines: Sequence[str], header: Header) -> tuple[Column, list[Column]]:

@@ -11,9 +11,7 @@ from .._base.atomic import write_atomically
 
 def write_csv(path: str | os.PathLike[str], ts: Any, ports: Mapping[str, Any]) -> None:
     """`ports` maps each name to `(modules, samples)` values."""
-    names = ["time"]
-    for name, rows in ports.items():
-        names += [name] if len(rows) == 1 else [f"{name}[{n}]" for n in range(len(rows))]
+    names = ["time", *column_names(ports)]
     # A spreadsheet reads a cell that starts otherwise as a formula, a number or a date.
     names = [name if name[0].isalpha() or name[0] == "_" else f"'{name}" for name in names]
     splits = any(mark in name for name in names for mark in ";\t")  # in some locales
@@ -24,3 +22,11 @@ def write_csv(path: str | os.PathLike[str], ts: Any, ports: Mapping[str, Any]) -
     # Excel needs the byte order mark to read anything but ASCII.
     encoding = "ascii" if "".join(names).isascii() else "utf-8-sig"
     write_atomically(path, text.getvalue().encode(encoding))
+
+
+def column_names(ports: Mapping[str, Any]) -> list[str]:
+    return [
+        name if len(rows) == 1 else f"{name}[{n}]"
+        for name, rows in ports.items()
+        for n in range(len(rows))
+    ]

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from .._base.arguments import check_count
 from .._core.basis import Chebyshev, Samples
+from .._model.ranges import check_ranges
 
 _COUNTS = {
     "width": (2, math.inf),
@@ -102,7 +103,7 @@ class Recipe:
     segments: "Recipe | None" = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {"ranges": _check_ranges(self.ranges)}
+        checked: dict[str, Any] = {"ranges": check_ranges(self.ranges)}
         if self.window is not None:
             checked["window"] = check_count(self.window, "window")
         for name, (minimum, maximum) in _COUNTS.items():
@@ -132,18 +133,6 @@ class Recipe:
 
 def _is_finite(value: Any) -> bool:
     return isinstance(value, numbers.Real) and math.isfinite(value)
-
-
-def _check_ranges(ranges: Any) -> dict[str, tuple[float, float]]:
-    if not isinstance(ranges, Mapping):
-        raise TypeError(f"`ranges` must map names to (low, high), got {ranges!r:.80}.")
-    for name, ends in ranges.items():
-        is_pair = isinstance(ends, tuple | list) and len(ends) == 2
-        if not (is_pair and all(map(_is_finite, ends)) and ends[0] <= ends[1]):
-            raise ValueError(
-                f"The range of {name!r} must be two finite numbers (low, high), got {ends!r:.80}."
-            )
-    return {str(name): (float(low), float(high)) for name, (low, high) in ranges.items()}
 
 
 def _check_segments(segments: Any) -> None:

@@ -1,26 +1,22 @@
 """The family of systems that training draws from."""
 
-import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...._base.printable import printable
 from ...._base.trees import path_name
 from ...._model.modules import Modules
-from ...._model.parameters import Shared
+from ...._model.ranges import Scaled, named_leaves, select
 from ...._model.system import System
 
 _MARGIN = 0.15  # how far a default range reaches beyond the given values, relative to their size
 _STRENGTH = (0.0, 1.25)  # from zero, so that the uncoupled baseline is covered too
 _GAP = 0.1  # share of a stated range that may stay empty at either end
 _CHANCE = 20  # n uniform draws leave a gap of 20 / n about once in a billion
-_INDEXED = re.compile(r"(.+?)\[((?:\s*(?::|-?\d+)\s*,?)+)\]")
 
 
 class Ranges(eqx.Module):
@@ -40,38 +36,13 @@ class Ranges(eqx.Module):
         }
 
 
-class _DrawnArray(NamedTuple):
-    path: tuple[Any, ...]
-    value: Array
-    shared: bool
-
-
-def _drawn_arrays(system: System) -> dict[str, _DrawnArray]:
-    """The arrays that can be drawn, under names in which `Shared` does not show."""
-    slots = {}
-    for path, node in jax.tree.leaves_with_path(system, is_leaf=lambda x: isinstance(x, Shared)):
-        shared = isinstance(node, Shared)
-        for rest, leaf in jax.tree.leaves_with_path(node):
-            if eqx.is_inexact_array(leaf) and path_name(path[:1]) != "dynamics":
-                slots[path_name(path + rest[shared:])] = _DrawnArray(
-                    path=path + rest, value=leaf, shared=shared
-                )
-    return slots
-
-
 def substitute(system: System, values: dict[str, Array]) -> System:
     """`system` with the drawn `values` in place of its own."""
-    by_path = {slot.path: values[name] for name, slot in _drawn_arrays(system).items()}
+    by_path = {
+        slot.path: values[name] for name, slot in named_leaves(system, eqx.is_inexact_array).items()
+    }
     drawn = jax.tree.map_with_path(lambda path, leaf: by_path.get(path, leaf), system)
-    return eqx.tree_at(lambda s: s.coupling, drawn, _Scaled(drawn.coupling, values["coupling"]))
-
-
-class _Scaled(eqx.Module):
-    coupling: Any
-    factor: Float[Array, ""]
-
-    def __call__(self, t: Array, ys: PyTree) -> PyTree:
-        return jax.tree.map(lambda u: self.factor * u, self.coupling(t, ys))
+    return eqx.tree_at(lambda s: s.coupling, drawn, Scaled(drawn.coupling, values["coupling"]))
 
 
 def resolve(
@@ -84,7 +55,7 @@ def resolve(
     states = jax.tree.leaves_with_path({"x0": Modules(system).as_given(spreads)})
     moves = {path_name(path): spread for path, spread in states}
     bounds = {"coupling": np.array(_STRENGTH)}
-    for name, slot in _drawn_arrays(system).items():
+    for name, slot in named_leaves(system, eqx.is_inexact_array).items():
         value = low = high = np.asarray(slot.value, float)
         if not name.startswith("coupling"):
             if value.ndim and not slot.shared:
@@ -98,7 +69,7 @@ def resolve(
     if any(name.startswith("coupling.") for name in stated):
         bounds["coupling"][:] = 1
     for name, ends in stated.items():
-        _select(bounds, name)[...] = ends
+        select(bounds, name)[...] = ends
     low, high = (
         {name: jnp.asarray(ends[..., side], jnp.float32) for name, ends in bounds.items()}
         for side in (0, 1)
@@ -118,7 +89,7 @@ def check_reached(
         mask = usable if per_module else usable.any(axis=1)
         kept[name] = np.moveaxis(np.where(mask.T, values.T, np.nan).T, 0, -1)
     for name, (low, high) in stated.items():
-        values = _select(kept, name)
+        values = select(kept, name)
         gap = (high - low) * max(_GAP, _CHANCE / values.size)
         reached = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
         if low < high and (reached[0] > low + gap or reached[1] < high - gap):
@@ -127,21 +98,3 @@ def check_reached(
                 f"{low:.3g} to {high:.3g}: the other runs reached NaN or infinity. Narrow that "
                 "range, or raise `substeps` if the system is stiff there."
             )
-
-
-def _select(arrays: dict[str, np.ndarray], spelling: str) -> np.ndarray:
-    """The view that a name such as `x0[:, 0]` means, of arrays with one more, trailing axis."""
-    match = None if spelling in arrays else _INDEXED.fullmatch(spelling)
-    name, parts = (match[1], re.findall(r":|-?\d+", match[2])) if match else (spelling, [])
-    if name not in arrays:
-        raise ValueError(
-            f"`ranges` names {spelling!r}, which this system lacks. It has {sorted(arrays)}; each "
-            "may take an index of integers and colons, as in 'x0[:, 0]'."
-        )
-    try:
-        return arrays[name][*(slice(None) if p == ":" else int(p) for p in parts), ..., :]
-    except IndexError:
-        raise ValueError(
-            f"`ranges` names {spelling!r}, but {printable(name)} has shape "
-            f"{arrays[name].shape[:-1]}."
-        ) from None
