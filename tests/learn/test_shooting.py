@@ -1,6 +1,7 @@
 """The whole-trajectory form with `segments`."""
 
 import dataclasses
+import re
 import shutil
 
 import equinox as eqx
@@ -87,13 +88,13 @@ def test_the_oscillators_derivative_is_that_of_its_values():
 
 def test_no_loop_runs_over_the_steps_or_the_segments():
     def depth(jaxpr):
-        assert all(equation.primitive.name != "while" for equation in jaxpr.eqns)
-        lengths = [equation.params.get("length", 1) for equation in jaxpr.eqns]
-        return max([1, *lengths, *map(depth, jax.extend.core.subjaxprs(jaxpr))])
+        text = str(jaxpr)  # from JAX 0.12, only this shows what is inside a `custom_root`
+        assert "while[" not in text
+        return max(map(int, re.findall(r"\blength=(\d+)", text)))
 
     arguments = jnp.zeros(1501), jnp.ones(2), jnp.zeros((256, 1)), {"k": 1.0, "mu": 1.0}
     surrogate = twt.systems.surrogate("van-der-pol-whole")
-    assert depth(jax.make_jaxpr(lambda *a: surrogate(None, *a))(*arguments).jaxpr) == 20
+    assert depth(jax.make_jaxpr(lambda *a: surrogate(None, *a))(*arguments)) == 20
 
 
 def test_the_taper_keeps_a_smooth_waveform_and_the_past_of_a_jump():
