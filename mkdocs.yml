@@ -18,6 +18,7 @@ nav:
       - two-fmus.md
       - first-system.md
       - verify.md
+      - own-operator.md
       - fitting.md
       - battery.md
   - How to:
@@ -25,6 +26,7 @@ nav:
       - fmus.md
       - choosing.md
       - failures.md
+      - bench.md
       - pytest.md
       - cluster.md
       - learning.md

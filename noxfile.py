@@ -99,7 +99,7 @@ def verify(session: nox.Session) -> None:
 @nox.session
 def slow(session: nox.Session) -> None:
     """Run the tests that bare `nox` has no time for, PyBaMM's, and each benchmark untimed."""
-    install(session, "test", "battery", "peers")
+    install(session, "test", "battery", "peers", "asv")
     pytest(session, "tests", "verify", "-m", "slow")
     if not session.posargs:
         pytest(session, "benchmarks", "-m", "quick", "--benchmark-disable")
@@ -191,6 +191,13 @@ def bench(session: nox.Session) -> None:
 
 
 @nox.session
+def enter(session: nox.Session) -> None:
+    """Enter the FILE of `twt bench --json`, measured at COMMIT, into the history."""
+    install(session)
+    session.run("python", "-m", "benchmarks.history.enter", *session.posargs)
+
+
+@nox.session
 def history(session: nox.Session) -> None:
     """Build asv's site in .asv/html from the stored results. No benchmark runs."""
     install_asv(session)
@@ -207,7 +214,9 @@ def gate(session: nox.Session) -> None:
         return
     install_asv(session)
     arguments = ["--factor", "1.05", machine_option(session), *session.posargs]
-    chosen = [] if "--bench" in arguments else ["--bench", r"\.track_(?!spectral)"]
+    chosen = (
+        [] if "--bench" in arguments else ["--bench", r"^(?!bench_cases).*\.track_(?!spectral)"]
+    )
     # Kept out of the history, where a commit that fails the gate would become the standard.
     asv(session, "continuous", *chosen, *arguments, results_dir=".asv/results")
 

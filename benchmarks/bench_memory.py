@@ -1,12 +1,12 @@
-"""Peak bytes. asv gives each cell a fresh process, so a GPU's peak is that cell's own."""
+"""Peak bytes: the compiler's plan on a CPU, and the device's own peak on a GPU."""
 
 import functools
 from typing import Any, ClassVar
 
 import twt
 
+from .measures import PLATFORMS, compile_on, device_for
 from .problems import GRID, OPERATORS, diffusive, solve, solve_gradient
-from .programs import PLATFORMS, compile_on, device_for
 from .units import BYTES, RATIO, measured_in
 
 # `depth` Picard sweeps over the whole trajectory, differentiated in two ways.

@@ -10,14 +10,14 @@ import jax
 import twt
 
 from . import command
+from .measures import PLATFORMS, Compiled, compile_on, device_for
 from .problems import GRID, OPERATORS, diffusive, solve, solve_gradient
-from .programs import PLATFORMS, Program, compile_on, device_for
 
 TASKS = {"solve": solve, "gradient": solve_gradient}
 
 
 @functools.cache  # asv calls `setup` before every sample
-def _program(platform: str, task: str, operator: str, modules: int) -> Program:
+def _program(platform: str, task: str, operator: str, modules: int) -> Compiled:
     options = {"operator": OPERATORS[operator]()}
     return compile_on(device_for(platform), TASKS[task], diffusive(modules), GRID, options)
 

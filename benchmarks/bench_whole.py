@@ -10,9 +10,8 @@ from jaxtyping import Array
 import twt
 
 from . import trap
-from .measures import relative_error
+from .measures import PLATFORMS, device_for, relative_error
 from .problems import GRID, diffusive, reference
-from .programs import PLATFORMS, device_for
 from .units import COUNT, ERROR, measured_in
 
 

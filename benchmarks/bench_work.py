@@ -8,10 +8,9 @@ import jax
 
 import twt
 
-from .measures import relative_error
+from .measures import PLATFORMS, available, compile_on, device_for, relative_error
 from .problems import GRID, OPERATORS, SOLVERS, diffusive, horizon, reference, solve
 from .products import adjoint_products
-from .programs import PLATFORMS, available, compile_on, device_for
 from .units import COUNT, ERROR, MODULUS, measured_in
 
 COUPLINGS = [0.25, 1.0, 2.0]

@@ -8,26 +8,15 @@ import lineax as lx
 
 import twt
 
+from .measures import compile_on, counting_adjoint
 from .problems import solve_gradient
-from .programs import compile_on
 
 
 def adjoint_products(device: Any, system: twt.System, grid: twt.Grid, **options: Any) -> int:
     """Products with `I − Jᵀ` in one gradient, summed over the windows."""
-    counts = []
-
-    class Counting(twt.ImplicitAdjoint):
-        def invert(self, mv: Any, b: Any, converged: Any, throw: bool) -> Any:
-            def counted(v: Any) -> Any:
-                jax.debug.callback(lambda _: counts.append(1), v)
-                return mv(v)
-
-            return super().invert(counted, b, converged, throw)
-
-    adjoint = Counting()
+    adjoint, count = counting_adjoint()
     compile_on(device, solve_gradient, system, grid, {"adjoint": adjoint, **options})()
-    jax.effects_barrier()
-    return int(sum(counts))
+    return count()
 
 
 def diagonal_products(solver: lx.AbstractLinearSolver, diagonal: Any) -> tuple[int, Any]:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import math
 import re
 import shutil
 import tempfile
@@ -16,6 +17,9 @@ from markdown_table import table
 
 import twt_verify
 from twt_verify._causes import CAUSES
+from twt_verify._figures import FIGURES as BENCH
+from twt_verify._figures import Row
+from twt_verify._render.bench import cell, columns
 
 RESULTS, FIGURES = pages.DOCS / "results", pages.DOCS / "figures"
 _BLOCK = re.compile(r"<!-- generated: (.*?) -->\n.*?<!-- end -->", re.S)
@@ -31,10 +35,22 @@ def blocks() -> dict[str, str]:
         for name, cause in CAUSES.items()
     ]
     return (
-        {"checks": table(checks), "causes": table(causes)}
+        {"checks": table(checks), "causes": table(causes), "leaderboard": leaderboard()}
         | paper_tables.blocks(RESULTS / "paper.json")
         | performance_tables.blocks(RESULTS)
     )
+
+
+def leaderboard() -> str:
+    stored = json.loads((RESULTS / "leaderboard.json").read_bytes())
+    rows = [
+        Row(case["name"], {n: math.inf if v is None else v for n, v in case["figures"].items()})
+        for case in stored["cases"]
+    ]
+    shown = [name for name in columns(rows) if name not in ("iterations", "compile_time")]
+    cells = [{"case": r.name} | {BENCH[n].heading: cell(r, n) for n in shown} for r in rows]
+    found = stored["environment"]
+    return f"{table(cells)}\n\nFrom one run on {found['cores']} CPU cores, with JAX {found['jax']}."
 
 
 def pages_with_tables() -> dict[Path, str]:

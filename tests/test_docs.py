@@ -25,7 +25,15 @@ PUBLIC = {
     if callable(value := getattr(module, name))
 }
 # Each of these verifies or trains in JAX, as other tests do.
-SLOW = {"pytest.md", "training.md", "verify.md", "learning.md", "twt.learn.train", "twt.learn.fit"}
+SLOW = {
+    "pytest.md",
+    "training.md",
+    "own-operator.md",
+    "verify.md",
+    "learning.md",
+    "twt.learn.train",
+    "twt.learn.fit",
+}
 
 
 def cases(names):

@@ -191,4 +191,5 @@ def test_a_field_that_closes_over_an_array(monkeypatch):
 def test_no_check_is_left_out():
     in_boxes = {"rollback", "feedthrough"}  # test_boxes.py
     declared = {"declared_values", "internal_step", "discrete_outputs"}  # test_declarations.py
+    declared |= {"baseline"}  # test_baselines.py
     assert set(IN_OPERATORS) | ELSEWHERE | in_boxes | declared == set(CHECKS)

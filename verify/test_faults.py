@@ -6,6 +6,7 @@ import pytest
 
 from faults import FAULTS, root
 from faults.declarations import DECLARATION_FAULTS
+from faults.regressions import REGRESSIONS
 from twt_verify._causes import CAUSES
 
 SEEDED = sorted((specimen, name) for name, fault in FAULTS.items() for specimen in fault.specimens)
@@ -29,6 +30,7 @@ def test_root_cause(specimen, name):
 def test_every_cause_has_several_faults():
     counts = collections.Counter(fault.cause for fault in FAULTS.values())
     counts.update(cause for cause, _, _ in DECLARATION_FAULTS.values())
+    counts.update(regression=len(REGRESSIONS))
     assert set(counts) == set(CAUSES) - {"error"}
     assert min(counts.values()) >= 2
     assert all(len(fault.specimens) >= 3 for fault in FAULTS.values())

@@ -14,13 +14,14 @@ from collections.abc import Mapping
 import jax
 
 from benchmarks import units
+from benchmarks.measures import SLACK, most_allowed
 
 from . import suites
 from .stored import Cell, Stored, describe_compiler, newest
 
 ACCEPT = "nox -s bench -- --bench track_"
 
-_FACTOR, _FACTOR_AFTER_TRAINING = 1.05, 3
+_FACTOR_AFTER_TRAINING = 3
 # The growth that round-off on another CPU can cause, however small the value is.
 _ROUND_OFF = {
     units.COUNT: 1,
@@ -73,8 +74,8 @@ def regressions(
 
 
 def _limit(value: float, unit: str) -> float:
-    factor = _FACTOR_AFTER_TRAINING if unit == units.TRAINED_ERROR else _FACTOR
-    return max(factor * value, value + _ROUND_OFF[unit])
+    factor = _FACTOR_AFTER_TRAINING if unit == units.TRAINED_ERROR else SLACK
+    return most_allowed(value, _ROUND_OFF[unit], factor)
 
 
 def _measure(cells: Mapping[Cell, str]) -> dict[Cell, float]:

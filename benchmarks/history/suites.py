@@ -19,6 +19,7 @@ MODULES = [
 
 
 def suites_of(module: str) -> list[Any]:
+    """Those that are written there, which the leaderboard is not."""
     found = importlib.import_module(f"benchmarks.{module}")
     classes = inspect.getmembers(found, inspect.isclass)
     return [suite for _, suite in classes if suite.__module__ == found.__name__]

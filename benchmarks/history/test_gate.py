@@ -1,6 +1,7 @@
 import json
 import math
 import re
+import shutil
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 
 from benchmarks import units
 from benchmarks.history import gate
+from benchmarks.history.enter import enter
 from benchmarks.history.stored import RESULTS, Cell, Stored, newest
 
 pytestmark = pytest.mark.quick
@@ -83,3 +85,18 @@ def test_importing_the_suites_does_not_start_jax():
         "jax.config.update('jax_num_cpu_devices', 2)"  # which raises once JAX has started
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=RESULTS.parents[1]).returncode == 0
+
+
+def test_a_report_from_a_gpu_enters_the_history_under_its_name(tmp_path):
+    shutil.copy(RESULTS / "benchmarks.json", tmp_path)
+    report = json.loads((RESULTS.parents[1] / "tests/fixtures/bench-format-1.json").read_bytes())
+    report["environment"] |= {"backend": "gpu", "device": "NVIDIA H100 80GB HBM3", "cores": 16}
+    path = enter(report, "0123456789abcdef", 1, tmp_path)
+    assert path.parent.name == "x86_64-16-cores-nvidia-h100-80gb-hbm3"
+    stored, case = newest(tmp_path), report["cases"][0]
+    for benchmark, figure in ("track_memory", "memory"), ("time_solve", "time"):
+        cell = Cell(f"bench_cases.Leaderboard.{benchmark}", "1", ("'gpu'", repr(case["name"])))
+        assert stored[cell].value == case["figures"][figure]
+    assert {cell.params[0] for cell in stored} == {"'gpu'"}
+    with pytest.raises(ValueError, match="no case of the leaderboard"):
+        enter(report | {"cases": [case | {"name": "mine"}]}, "0123456789abcdef", 1, tmp_path)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 import twt
-from benchmarks.measures import relative_error
-from benchmarks.programs import Program
+from benchmarks.measures import Compiled, relative_error
 
 # Positions and velocities as two arrays, or as the rows of one. Which is faster depends on size.
 LAYOUTS = {"pair": tuple, "stacked": jnp.stack}
@@ -38,7 +37,9 @@ def tsit5(system: twt.System, ts: Array, layout: str, tolerance: Array) -> Array
     ).ys
 
 
-def loosest(program: Program, args: tuple, reference: Array, error: float) -> tuple[Program, float]:
+def loosest(
+    program: Compiled, args: tuple, reference: Array, error: float
+) -> tuple[Compiled, float]:
     """`program` at the loosest tolerance, given after `args`, that errs by `error` at most."""
     for tolerance in _TOLERANCES:
         candidate = program.given(*args, np.asarray(tolerance))

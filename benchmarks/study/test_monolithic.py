@@ -7,9 +7,8 @@ import pytest
 
 import twt
 from benchmarks import problems
-from benchmarks.measures import relative_error
+from benchmarks.measures import compile_on, default_device, relative_error
 from benchmarks.problems import GRID, diffusive, stiffness_gradient
-from benchmarks.programs import compile_on, default_device
 from benchmarks.study.monolithic import LAYOUTS, loosest, tsit5
 from benchmarks.study.turns import time_in_turn
 

@@ -10,9 +10,8 @@ import pytest
 import scipy.optimize
 
 import twt
-from benchmarks.measures import relative_error
+from benchmarks.measures import compile_on, default_device, relative_error
 from benchmarks.problems import GRID, diffusive, solve
-from benchmarks.programs import compile_on, default_device
 from twt.internal import Problem
 
 RESIDUAL = 1e-10

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from benchmarks import problems
-from benchmarks.programs import compile_on, default_device
+from benchmarks.measures import compile_on, default_device
 from benchmarks.study.turns import time_in_turn
 
 # A learned window costs far more, so that operator runs on a tenth of the horizon.

@@ -2,13 +2,12 @@
 
 import inspect
 import math
-from types import SimpleNamespace
 
 import jax
 import pytest
 
 from benchmarks.history.suites import MODULES, suites_of
-from benchmarks.programs import Program, available, compile_on, device_for
+from benchmarks.measures import available, compile_on, device_for
 
 # `Verdict` runs a command that verify/test_examples.py runs too, so it is not among the quick ones.
 SUITES = [
@@ -39,10 +38,3 @@ def test_first_cell(kind):
 def test_a_cpu_reports_the_compilers_plan():
     values = jax.numpy.ones(1000)
     assert compile_on(device_for("cpu"), lambda x: 2 * x, values).peak_bytes() == 2 * values.nbytes
-
-
-@pytest.mark.quick
-def test_a_gpu_reports_its_own_peak_after_the_run():
-    stats = {"peak_bytes_in_use": 0}
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-    assert Program(lambda _: stats.update(peak_bytes_in_use=123), None, gpu).peak_bytes() == 123

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from benchmarks.programs import Program
+from benchmarks.measures import Compiled
 
 
 def seconds_in_turn(
@@ -35,7 +35,7 @@ def seconds_in_turn(
 
 def time_in_turn(
     benchmark: Any,
-    programs: dict[str, Program],
+    programs: dict[str, Compiled],
     rounds: int,
     check: Callable[[Any], None] = lambda _: None,
 ) -> None:

@@ -10,9 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import twt
-from benchmarks.measures import relative_error
+from benchmarks.measures import Compiled, compile_on, default_device, relative_error
 from benchmarks.problems import GRID, OPERATORS, diffusive, reference, solve
-from benchmarks.programs import Program, compile_on, default_device
 from benchmarks.study.monolithic import LAYOUTS, tsit5
 
 _SIZES = (20, 1000)
@@ -20,7 +19,7 @@ _STEPS = (375, 750, 1500, 3000, 6000)
 _TOLERANCES = np.logspace(-5, -11, 7)
 
 
-def _milliseconds(program: Program) -> float:
+def _milliseconds(program: Compiled) -> float:
     return 1e3 * float(np.median(timeit.repeat(program, number=1, repeat=9)))
 
 

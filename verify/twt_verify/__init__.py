@@ -1,10 +1,12 @@
-"""Checks whether a system, its operator and its gradients can be trusted, and names the cause."""
+"""Checks whether a system, its operator and its gradients can be trusted, and what they cost."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import strategies
+    from ._bench.asv import asv_suite
+    from ._bench.measure import measure
     from ._case import Case
     from ._checks.registry import checks, register
     from ._finding import Finding, Measurement, Skip
@@ -18,7 +20,9 @@ __all__ = [
     "Measurement",
     "Report",
     "Skip",
+    "asv_suite",
     "checks",
+    "measure",
     "parametrize_with_checks",
     "register",
     "strategies",
@@ -32,7 +36,9 @@ _HOMES = {
     "Measurement": "_finding",
     "Report": "_report",
     "Skip": "_finding",
+    "asv_suite": "_bench.asv",
     "checks": "_checks.registry",
+    "measure": "_bench.measure",
     "parametrize_with_checks": "_runner.parametrize",
     "register": "_checks.registry",
     "verify": "_runner.verify",

@@ -1,6 +1,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -24,6 +25,9 @@ class Case:
         quantities: A function from a `Solution` to a dict of numbers or arrays, such as a mean,
             a peak or spike times. The error is then that of the worst of these, relative to its
             size, or absolute if it is exactly zero. A chaotic or spiking system can pass this way.
+        baseline: A file with an earlier result, which `twt verify --accept` writes, or another
+            tool's result in a `.csv` file. The check `baseline` fails if the result has moved from
+            it by more than `tolerance`, or if the solve takes more work or memory.
 
     Examples:
         >>> twt_verify.Case(twt.systems.van_der_pol(), twt.Grid(30.0, 1500), name="oscillators")
@@ -39,6 +43,7 @@ class Case:
     tolerance: float = 0.05
     name: str = "case"
     quantities: Callable[[twt.Solution], Mapping[str, Any]] | None = None
+    baseline: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         # Either problem checks the arguments of the solve.
@@ -57,6 +62,10 @@ class Case:
                 "`quantities` must be a function from a twt.Solution to a dict, got "
                 f"{self.quantities!r:.80}."
             )
+        if self.baseline is not None and not (
+            isinstance(self.baseline, str | os.PathLike) and os.fspath(self.baseline)
+        ):
+            raise TypeError(f"`baseline` must be the path of a file, got {self.baseline!r:.80}.")
 
     def __repr__(self) -> str:
         return f"Case(name={self.name!r})"

@@ -88,6 +88,10 @@ CAUSES = {
         meaning="The coupling is too strong for the chosen solver to converge.",
         remedy="Use a shorter window, a smaller step or twt.Newton().",
     ),
+    "regression": Cause(
+        meaning="The result, the work or the memory differs from the case's baseline.",
+        remedy="If the change is intended, run `twt verify --accept`, and commit the baseline.",
+    ),
     "error": Cause(
         meaning="The check itself raised, so it could not name a cause.",
         remedy="Call twt.solve on the case to get the traceback.",

@@ -10,6 +10,7 @@ from .._evidence.context import CheckContext
 from .._finding import Measurement
 from . import (
     accuracy,
+    baseline,
     budget,
     convergence,
     coverage,
@@ -83,4 +84,6 @@ BUILT_IN: list[tuple[Callable[[CheckContext], Measurement], str, tuple[str, ...]
     (derivatives.taylor_remainder, EQUATIONS, ("derivative",)),
     (derivatives.unrolled_gradient, EQUATIONS, ("derivative",)),
     (derivatives.gradient_memory, EQUATIONS, ("derivative",)),
+    # Is it what it was?
+    (baseline.baseline, ANY, ("regression",)),
 ]

@@ -74,7 +74,9 @@ def transient_gain(context: CheckContext) -> Measurement:
         raise Skip("The spectral radius is 1 or more, which no window length changes.")
 
     def largest(length: int) -> float:
-        return max(jacobian.gain(length) for jacobian in sampled_jacobians(context, steps).values())
+        return max(
+            jacobian.gain(length) for jacobian in sampled_jacobians(context, steps, 0).values()
+        )
 
     growth, contracting = largest(steps), steps
     while contracting > 1 and largest(contracting) >= CONTRACTION:

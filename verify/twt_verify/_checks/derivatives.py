@@ -81,7 +81,10 @@ def _transpose_gap(jacobian: SweepJacobian, rng: np.random.Generator) -> float:
 def dot_product(context: CheckContext) -> Measurement:
     """Forward and reverse products with the sweep's Jacobian agree: ⟨w, J v⟩ = ⟨Jᵀ w, v⟩."""
     require_derivatives(context)
-    rng, jacobians = context.rng(), list(sampled_jacobians(context, window_steps(context)).values())
+    rng, jacobians = (
+        context.rng(),
+        list(sampled_jacobians(context, window_steps(context), 0).values()),
+    )
     if not jacobians[0].products.has_forward_mode():
         raise NotApplicable("The operator has reverse-mode derivatives only.")
     gaps = [_transpose_gap(jacobian, rng) for jacobian in jacobians]

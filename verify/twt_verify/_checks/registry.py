@@ -31,13 +31,11 @@ def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> 
 
 def _only_for(cases: str, fn: Callable[[CheckContext], Measurement]) -> Any:
     def measure(context: CheckContext) -> Measurement:
-        if context.has_equations:
-            if cases == BOXES:
-                raise NotApplicable("It applies to black boxes.")
-            return fn(context)
-        if cases == EQUATIONS:
+        if cases == BOXES and context.has_equations:
+            raise NotApplicable("It applies to black boxes.")
+        if cases == EQUATIONS and not context.has_equations:
             raise NotApplicable(_NEEDS_EQUATION if context.on_the_host else _NEEDS_STATES)
-        with context.host.session():
+        with context.session():
             return fn(context)
 
     return measure

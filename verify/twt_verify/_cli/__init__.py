@@ -7,12 +7,13 @@ import os
 import sys
 from collections.abc import Sequence
 
-from . import _cache, checks, fit, reproduce, train, verify
+from . import _cache, bench, checks, fit, reproduce, train, verify
 from ._errors import INTERRUPTED, UsageError
 from ._exit import exit_at_once
 
 _COMMANDS = {
     "verify": (verify, "check cases, and name the cause of each failure"),
+    "bench": (bench, "measure the error and the cost of cases"),
     "train": (train, "train a surrogate for a case"),
     "fit": (fit, "learn a module from recordings"),
     "reproduce": (reproduce, "run the paper's experiments beside its numbers"),
@@ -24,7 +25,7 @@ _BROKEN_PIPE = 141  # as a shell reports that signal
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="twt",
-        description="Verify co-simulations, train surrogates of their modules, rerun the paper.",
+        description="Verify and benchmark coupled simulations, train surrogates, rerun the paper.",
         epilog="Exit status: 0 all passed, 1 a check failed, 2 the call or the target is wrong, "
         "3 no check failed but the error of a solve could not be measured.",
     )

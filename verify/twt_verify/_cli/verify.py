@@ -1,12 +1,12 @@
 """`twt verify`."""
 
 import argparse
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from . import _cache, _selection
+from . import _accept, _cache, _selection
 from ._errors import UsageError
-from ._files import require_writable
+from ._files import check_reports, write_reports
 from ._targets import BUILT_IN, load_cases
 
 if TYPE_CHECKING:
@@ -41,20 +41,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", metavar="N", type=int, default=0, help="seed of the probes (default: 0)"
     )
+    parser.add_argument(
+        "--accept", action="store_true", help="write each case's baseline from this run's result"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from .._render import terminal
     from .._render.summary import overall
 
-    _check_outputs(args)
+    check_reports(args)
     shelf = _cache.keep_compiled_programs()
     show = terminal.show_in_full if args.verbose else terminal.show
     plan, console, reports = _plan(args), terminal.console(), []
+    check_reports(args, [context.case for context, _ in plan])
+    accepted = _accept.chosen(plan) if args.accept else []
     # Files come before any printing, since a reader such as `head` may close the pipe.
     has_files = bool(args.json or args.html)
     for context, selected in plan:
-        reports.append(_check_case(context, selected, shelf))
+        reports.append(_check_case(context, selected, shelf, context in accepted))
         if not has_files:
             show(console, reports[-1])
     if has_files:
@@ -67,52 +72,38 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _write_files(args: argparse.Namespace, reports: "list[Report]") -> None:
-    from twt.internal import write_atomically
-
     from .._render.json import to_json
 
-    try:
-        if args.json:
-            write_atomically(args.json, to_json(reports, args.seed).encode())
-        if args.html:
-            from .._render.html import page
+    def page() -> str:
+        from .._render import html  # which loads matplotlib
 
-            write_atomically(args.html, page(reports).encode(errors="replace"))
-    except OSError as error:
+        return html.page(reports)
+
+    try:
+        write_reports(args, lambda: to_json(reports, args.seed), page)
+    except UsageError:
         print(*reports, sep="\n")  # so that the verdicts are not lost
-        raise UsageError(f"Cannot write {error.filename}: {error.strerror}.") from None
+        raise
 
 
 def _check_case(
-    context: "CheckContext", selected: "list[Check]", shelf: "Shelf | None"
+    context: "CheckContext", selected: "list[Check]", shelf: "Shelf | None", accept: bool
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
     from .._runner.sequence import run_all
 
     name = context.case.name
-    findings = run_all(
-        context,
-        selected,
-        lambda checks: terminal.progress(checks, lambda check: f"{name}: {check.name}"),
-        shelf,
-    )
+
+    def watch(checks: "Sequence[Check]") -> "Iterator[Check]":
+        for check in terminal.progress(checks, lambda check: f"{name}: {check.name}"):
+            if accept and check.name == _accept.CHECK:  # no sooner: some must precede any solve
+                _accept.write(context)
+            yield check
+
+    findings = run_all(context, selected, watch, shelf)
     context.evidence.clear()
     return Report(name=name, findings=findings, scope=context.scope)
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    paths = [path for path in (args.json, args.html) if path is not None]
-    taken = {
-        Path(name).resolve()
-        for target in args.targets
-        for name in (target, target.rsplit(":", 1)[0])
-    }
-    for path in paths:
-        require_writable(path)
-        if Path(path).resolve() in taken:
-            raise UsageError(f"Cannot write {path}: it is also a target or the other report.")
-        taken.add(Path(path).resolve())
 
 
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -59,6 +60,14 @@ class CheckContext:
     def host(self) -> HostProblem:
         """The modules as things that can only be run, for a case without equations."""
         return host_problem_of(self.case)
+
+    def session(self) -> contextlib.AbstractContextManager[None]:
+        """Surrounds all runs of black boxes."""
+        return contextlib.nullcontext() if self.has_equations else self.host.session()
+
+    def knows(self, evidence: Callable[..., T], value: T) -> None:
+        """Take `value` as the result of a `cached` function, which then need not run."""
+        self.evidence[inspect.unwrap(evidence), ()] = value
 
     @property
     def surrogate_modules(self) -> dict[str, twt.learn.Surrogate]:

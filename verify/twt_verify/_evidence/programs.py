@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 # A fifth of the default's compile time.
-_UNOPTIMISED: dict[str, Any] = {
+UNOPTIMISED: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     # On nested loops, such as diffrax's, these two take most of what is left.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 if jax.__version__.startswith("0.10."):
-    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
-    _UNOPTIMISED["xla_llvm_disable_expensive_passes"] = True
-    _UNOPTIMISED["xla_cpu_parallel_codegen_split_count"] = 1
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
+    UNOPTIMISED["xla_llvm_disable_expensive_passes"] = True
+    UNOPTIMISED["xla_cpu_parallel_codegen_split_count"] = 1
 
 # From a description, a function of arrays and such arrays, to that function as it is stored.
 Lookup = Callable[[Any, Callable[..., Any], list[Any]], Callable[..., Any] | None]
@@ -119,7 +119,7 @@ def session(lookup: Lookup | None) -> Iterator[None]:
 
 @functools.cache
 def jit_unoptimised(fn: Callable[..., Any]) -> Program:
-    return Program(fn, _UNOPTIMISED)
+    return Program(fn, UNOPTIMISED)
 
 
 @functools.cache

@@ -23,7 +23,7 @@ def _trajectories(axes: Axes, data: Data) -> None:
             label = f"module {printable(key):.20} {module}".replace("  ", " ")
             axes.plot(shown["ts"], ours, linewidth=2, label=label)
             axes.plot(shown["ts"], right, "k:", linewidth=1)
-    axes.plot([], [], "k:", linewidth=1, label="reference")
+    axes.plot([], [], "k:", linewidth=1, label=shown.get("label", "reference"))
     axes.set_xlabel("t")
     # Stored reports of the first version hold each type's first output, without a name.
     axes.set_ylabel(f"{printable(shown.get('output', 'first output')):.40}", parse_math=False)
@@ -81,6 +81,7 @@ def _spectrum(axes: Axes, data: Data) -> None:
 
 _PLOTS: list[tuple[str, str, str, Callable[[Axes, Data], None]]] = [
     ("error_budget", "trajectories", "Trajectories against the reference", _trajectories),
+    ("baseline", "trajectories", "Trajectories against the baseline", _trajectories),
     ("converges", "history", "Residual history", _history),
     ("error_budget", "budget", "Error budget", _budget),
     ("order", "errors", "Order of convergence", _order),
@@ -99,15 +100,17 @@ def plots(report: ReportLike) -> Iterator[tuple[str, bytes]]:
         axes = figure.subplots()
         with np.errstate(all="ignore"):
             draw(axes, data[name])
-        if axes.get_legend_handles_labels()[0]:
-            legend = figure.legend(
-                loc="outside upper center", ncols=3, frameon=False, fontsize="small"
-            )
-            for text in legend.get_texts():
-                text.set_parse_math(False)  # a module type's name is no formula
-        axes.spines[["top", "right"]].set_visible(False)
-        image = io.BytesIO()
-        figure.savefig(
-            image, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        )
-        yield title, image.getvalue()
+        yield title, as_svg(figure, loc="outside upper center", ncols=3)
+
+
+def as_svg(figure: Figure, **legend: Any) -> bytes:
+    (axes,) = figure.axes
+    if axes.get_legend_handles_labels()[0]:
+        for text in figure.legend(frameon=False, fontsize="small", **legend).get_texts():
+            text.set_parse_math(False)  # a user's name is no formula
+    axes.spines[["top", "right"]].set_visible(False)
+    image = io.BytesIO()
+    figure.savefig(
+        image, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    )
+    return image.getvalue()

@@ -86,10 +86,12 @@ def _error(error: float) -> str:
 def unchecked(report: ReportLike) -> str:
     """One line on what the checks that ran leave open."""
     names = [each.name for each in applicable(report) if each.status == "skip"]
+    uncompared = [f.message for f in report.findings if (f.name, f.status) == ("baseline", "pass")]
+    scope = " ".join(filter(None, [report.scope, *uncompared]))
     if not names:
-        return report.scope or "No check that applies to this case was skipped."
+        return scope or "No check that applies to this case was skipped."
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return f"{report.scope} Skipped: {', '.join(names[:_NAMED])}{more}; -v says why.".strip()
+    return f"{scope} Skipped: {', '.join(names[:_NAMED])}{more}; -v says why.".strip()
 
 
 def overall(reports: Sequence[ReportLike]) -> str:

@@ -26,7 +26,7 @@ def run(context: CheckContext, check: Check) -> Finding:
         applies = not isinstance(reason, NotApplicable)
         return skipped if applies else dataclasses.replace(skipped, data={"applies": False})
     except Exception as error:
-        return _unmeasured(check, "fail", "error", _text_of(error))
+        return _unmeasured(check, "fail", "error", text_of(error))
     status, message = ("pass", found.note) if found.passed else ("fail", found.message)
     cause = found.cause or check.causes[0]
     data = {**found.data, "at_least": True} if found.at_least else dict(found.data)
@@ -61,10 +61,11 @@ def _unmeasured(check: Check, status: Literal["fail", "skip"], cause: str, messa
     )
 
 
-def _text_of(error: Exception) -> str:
+def text_of(error: Exception) -> str:
     # An error in a callback arrives as JAX's, wrapped in a traceback that ends with the original.
     text = str(error).strip()
     if "Traceback (most recent call last)" in text:
         last = list(re.finditer(r"^[\w.]+: ", text, re.MULTILINE))[-1:]
         return text[last[0].start() :] if last else text
-    return " ".join([f"{type(error).__name__}: {text}", *getattr(error, "__notes__", ())])
+    notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK" not in note]
+    return " ".join([f"{type(error).__name__}: {text}", *notes])

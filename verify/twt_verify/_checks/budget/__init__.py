@@ -2,7 +2,7 @@
 
 from ..._evidence.context import CheckContext
 from ..._finding import Measurement
-from .equations import error_against_reference
+from .equations import error_against_reference, require_room_for_reference, total_error
 from .grids import error_against_other_grids
 from .surrogates import corrected_error
 
@@ -12,3 +12,11 @@ def error_budget(context: CheckContext) -> Measurement:
     if context.has_equations:
         return error_against_reference(context)
     return corrected_error(context) if context.host.learned else error_against_other_grids(context)
+
+
+def coupled_error(context: CheckContext) -> float:
+    """The same error of a whole case, without the further solves that divide it into shares."""
+    if not context.has_equations:
+        return error_budget(context).value
+    require_room_for_reference(context)
+    return total_error(context).value

@@ -29,7 +29,7 @@ def error_against_reference(context: CheckContext) -> Measurement:
         "representation": distance_or_nan(context, projected, plain),
         "learning": distance_or_nan(context, ys, projected or plain) if context.learned else 0.0,
     }
-    found = _total_error(context)
+    found = total_error(context)
     total = distance(context, ys, exact) if context.case.quantities else found.value
     uncoupled = join([window.ys for window in replay(context, ys, strength=0.0)])
     budget = {"residual": float(solution(context).residual), **shares, "total": total}
@@ -46,7 +46,7 @@ def error_against_reference(context: CheckContext) -> Measurement:
     )
 
 
-def _total_error(context: CheckContext) -> Measurement:
+def total_error(context: CheckContext) -> Measurement:
     """The error of the whole solve. It skips if part of the solve is unseen."""
     ys, exact, compared = outputs(context), reference_solution(context), horizon(context)
     total, tolerance = distance(context, ys, exact.ys), context.case.tolerance
@@ -92,16 +92,20 @@ def _error_of_quantities(context: CheckContext) -> Measurement:
     return judge_quantities(errors, context.case.tolerance)
 
 
-def _error_of_uncut_case(context: CheckContext) -> Measurement:
-    """The error alone needs far less memory than the other checks."""
+def require_room_for_reference(context: CheckContext) -> None:
     states = sum(x0.size for x0 in jax.tree.leaves(context.system.x0))
     if states * context.whole_case.grid.steps > _MOST_UNCUT_VALUES:
         raise Skip(
             f"The reference for the whole grid would not fit in memory. Check the same model with "
             f"at most {_MOST_UNCUT_VALUES:,} states times steps."
         )
+
+
+def _error_of_uncut_case(context: CheckContext) -> Measurement:
+    """The error alone needs far less memory than the other checks."""
+    require_room_for_reference(context)
     uncut = CheckContext(context.whole_case, context.seed, most_values=_MOST_UNCUT_VALUES)
-    found = _total_error(uncut)
+    found = total_error(uncut)
     return dataclasses.replace(found, note=found.note or "The total is over the whole grid.")
 
 

@@ -27,8 +27,13 @@ def _encode(sweep: Sweep, ys: Any) -> Any:
 
 
 @cached
-def sampled_jacobians(context: CheckContext, steps: int) -> dict[float, SweepJacobian]:
-    """By start time: at the fixed point of a learned operator, and otherwise on the reference."""
+def sampled_jacobians(
+    context: CheckContext, steps: int, unknowns: int
+) -> dict[float, SweepJacobian]:
+    """By start time: at the fixed point of a learned operator, and otherwise on the reference.
+
+    Beyond the usual few, it takes as many windows as have `unknowns` in all.
+    """
     if context.learned and solution(context).successful:
         windows = [(w.ts, w.x0, w.given) for w in at_fixed_point(context) if len(w.ts) > steps]
     else:
@@ -39,11 +44,11 @@ def sampled_jacobians(context: CheckContext, steps: int) -> dict[float, SweepJac
             windows.append((exact.ts[span], x0, {key: y[:, span] for key, y in exact.ys.items()}))
     if not windows:
         raise Skip("The reference ends within the first window.")
-    if sum(y.size for y in windows[0][2].values()) > _MOST_UNKNOWNS:
+    if (size := sum(y.size for y in windows[0][2].values())) > _MOST_UNKNOWNS:
         raise Skip(f"A window has over {_MOST_UNKNOWNS:,} unknowns. Call twt.spectrum yourself.")
     failed = max(0, int(solution(context).stats["failed_window"])) * window_steps(context) // steps
     chosen = {
-        *np.linspace(0, len(windows) - 1, _WINDOWS).astype(int),
+        *np.linspace(0, len(windows) - 1, max(_WINDOWS, unknowns // size)).astype(int),
         min(failed, len(windows) - 1),
     }
     found = {}
@@ -55,13 +60,12 @@ def sampled_jacobians(context: CheckContext, steps: int) -> dict[float, SweepJac
 
 
 @cached
-def spectra(context: CheckContext) -> dict[float, twt.Spectrum]:
+def spectra(context: CheckContext, unknowns: int = 0) -> dict[float, twt.Spectrum]:
     """By start time. A causal operator has the same ρ at any window length, so short ones serve."""
 
     def measure(steps: int) -> dict[float, twt.Spectrum]:
         return {
-            start: jacobian.spectrum()
-            for start, jacobian in sampled_jacobians(context, steps).items()
+            t: each.spectrum() for t, each in sampled_jacobians(context, steps, unknowns).items()
         }
 
     steps = window_steps(context)

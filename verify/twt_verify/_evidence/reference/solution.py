@@ -31,8 +31,8 @@ class ReferenceSolution(NamedTuple):
     roughness: Roughness  # of the forcing, in each step of the grid
 
 
-def _integrate(context: CheckContext, x0: Any, rough: np.ndarray) -> Waveforms:
-    args = on_host(context.system), _times(context.grid)
+def _integrate(system: twt.System, grid: twt.Grid, x0: Any, rough: np.ndarray) -> Waveforms:
+    args = on_host(system), _times(grid)
     return integrate_reference(coupled_rate, args, on_host(x0), rough)
 
 
@@ -40,19 +40,26 @@ def _times(grid: twt.Grid) -> np.ndarray:
     return grid.t0 + (grid.t1 - grid.t0) * np.arange(grid.steps + 1) / grid.steps
 
 
-def _observed(context: CheckContext, xs: Waveforms, forcing: Roughness) -> ReferenceSolution:
-    ts = _times(context.grid)
+def _observed(
+    system: twt.System, grid: twt.Grid, xs: Waveforms, forcing: Roughness
+) -> ReferenceSolution:
+    ts = _times(grid)
     with jax.enable_x64(True):
-        us, ys = observe(cast(on_host(context.system), np.float64), ts, xs)
+        us, ys = observe(cast(on_host(system), np.float64), ts, xs)
     end = finite_samples((xs, ys, us))
     xs, ys, us = truncate(end, (xs, ys, us))
     return ReferenceSolution(ts=ts[:end], xs=xs, ys=ys, us=us, roughness=forcing)
 
 
-def reference_from(context: CheckContext, x0: dict[str, Any]) -> ReferenceSolution:
-    """The reference solution from other initial states."""
-    forcing = reference_solution(context).roughness
-    return _observed(context, _integrate(context, x0, forcing.size > 0), forcing)
+def reference_from(
+    context: CheckContext, x0: dict[str, Any], system: twt.System | None = None
+) -> ReferenceSolution:
+    """The reference solution from other initial states, and perhaps with other numbers."""
+    forcing, problem = (
+        reference_solution(context).roughness,
+        (system or context.system, context.grid),
+    )
+    return _observed(*problem, _integrate(*problem, x0, forcing.size > 0), forcing)
 
 
 def reference_with_sampled_forcing(context: CheckContext, *, midpoint: bool) -> ReferenceSolution:
@@ -65,7 +72,7 @@ def reference_with_sampled_forcing(context: CheckContext, *, midpoint: bool) -> 
         np.array(float(midpoint)),
     )
     xs = integrate_reference(sampled_rate, args, on_host(x0), np.zeros(context.grid.steps, bool))
-    return _observed(context, xs, forcing)
+    return _observed(context.system, context.grid, xs, forcing)
 
 
 def truncate(samples: int, waveforms: Any) -> Any:
@@ -76,14 +83,14 @@ def truncate(samples: int, waveforms: Any) -> Any:
 def reference_solution(context: CheckContext) -> ReferenceSolution:
     first_sweep_shapes(context)  # wrong shapes are reported there in the user's terms
     x0, steps = context.modules.by_type(context.system.x0), context.grid.steps
-    xs = _integrate(context, x0, np.zeros(steps, bool))
+    xs = _integrate(context.system, context.grid, x0, np.zeros(steps, bool))
     # An adaptive step can pass over a pulse, so the forcing is searched along this first run.
     known = np.minimum(np.arange(steps + 1), max(0, finite_samples(xs) - 1))
     held = {key: x[:, known] for key, x in xs.items()}
     forcing = roughness(on_host(context.system), _times(context.grid), held)
     if forcing.size.any():
-        xs = _integrate(context, x0, forcing.size > 0)
-    found = _observed(context, xs, forcing)
+        xs = _integrate(context.system, context.grid, x0, forcing.size > 0)
+    found = _observed(context.system, context.grid, xs, forcing)
     if len(found.ts) < 2:
         raise Skip(
             "No reference exists: diffrax cannot take the system through its first step. "

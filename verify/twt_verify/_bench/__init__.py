@@ -1,0 +1,1 @@
+"""The figures of any case: error, work, contraction, memory and time."""

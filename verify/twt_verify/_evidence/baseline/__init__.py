@@ -1,0 +1,1 @@
+"""Earlier results, and how far a solve has moved from them."""

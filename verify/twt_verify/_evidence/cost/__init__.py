@@ -1,0 +1,1 @@
+"""What a solve and its gradient cost."""
