@@ -162,7 +162,7 @@ def test_times_are_medians_of_calls_in_turn(monkeypatch):
 
         return call
 
-    calls = {"a": iter([4.0, 1.0, 2.0]), "b": iter([4.0, 5.0, 15.0]), "c": iter([60.0])}
+    calls = {"a": iter([2.5, 1.0, 2.0]), "b": iter([1.0, 5.0, 15.0]), "c": iter([60.0])}
     medians = measures.median_seconds({name: taking(name, each) for name, each in calls.items()})
     assert (medians, "".join(order)) == ({"a": 2, "b": 5, "c": 60}, "abcabab")
 

@@ -24,7 +24,7 @@ PLATFORMS = ["cpu", "gpu"]
 SLACK = 1.05  # the growth of a count or of the memory that is no regression
 _FEWEST_CALLS, _MOST_CALLS = 3, 31
 _SECONDS_EACH = 0.3  # spent on timing one function, if its fewest calls fit in that
-TOO_LONG_TO_REPEAT = 5.0  # seconds
+TOO_LONG_TO_REPEAT = 3.0  # seconds
 
 
 def relative_error(value: ArrayLike, reference: ArrayLike) -> float:
