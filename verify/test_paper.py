@@ -49,6 +49,7 @@ def test_the_exact_fixed_point_is_the_coupled_solution():
     assert values(validation, "rows", "feedforward").min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_mismatched_convention_and_picards_count_grow_with_the_coupling():
     assert (np.diff(values(validation, "rows", "mismatched")) > 0).all()
     assert (np.diff(values(validation, "rows", "iterations")) > 0).all()
@@ -84,6 +85,7 @@ def test_they_grow_more_slowly_than_the_horizon():
     assert long / short < 1500 / 375
 
 
+@pytest.mark.slow
 def test_the_depth_of_a_whole_trajectory_is_far_below_the_steps():
     found = {each["surrogate"]: each for each in measured(depth)["learned"]}
     for name in (MLP, WHOLE):
