@@ -58,9 +58,9 @@ def enter(report: Any, commit: str, date: int, folder: Path = RESULTS) -> Path:
 
 
 def _value(figures: dict[str, Any], name: str) -> float:
-    """asv takes NaN for what does not apply. The report has `null` for infinity."""
-    value = figures.get(name, math.nan)
-    return math.inf if value is None else float(value)
+    """asv shows NaN as n/a. The report has `null` for infinity, which asv cannot plot."""
+    value = figures.get(name)
+    return math.nan if value is None else float(value)
 
 
 def _machine(found: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -42,6 +42,13 @@ def test_the_benchmarks_give_what_was_measured():
         suite.time_gradient.setup(measured, *cell)
 
 
+def test_asv_never_gets_infinity_which_it_cannot_publish():
+    measured = {("cpu", "tanks"): {"error": math.inf, "boundary": math.inf}}
+    assert math.isnan(Tanks().track_boundary(measured, "cpu", "tanks"))
+    with pytest.raises(RuntimeError, match="error of 'tanks' is infinite"):
+        Tanks().track_error(measured, "cpu", "tanks")
+
+
 @pytest.mark.parametrize("cases", [[], tanks(None), [tanks(None)] * 2, ["tanks"]])
 def test_bad_cases_are_refused(cases):
     with pytest.raises((TypeError, ValueError), match="cases"):

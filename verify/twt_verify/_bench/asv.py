@@ -13,7 +13,7 @@ from twt.internal import Plan
 
 from .._case import Case
 from .._evidence.measures import PLATFORMS, available
-from .._figures import FIGURES, SECONDS
+from .._figures import ERROR, FIGURES, SECONDS
 from .measure import measure_all
 
 TIMED = {"time": "time_solve", "gradient_time": "time_gradient", "compile_time": "time_compile"}
@@ -32,7 +32,8 @@ def asv_suite(cases: Iterable[Case]) -> type:
     Returns:
         A class, to be assigned to a variable in asv's benchmark folder. It has `time_solve`,
         `time_gradient` and `time_compile`, and `track_<figure>` for each other figure of `measure`.
-        Its parameters are the device and the case. asv shows what does not apply as n/a.
+        Its parameters are the device and the case. asv shows what does not apply as n/a, and
+        the error of a solve that fails as failed.
 
     Raises:
         ValueError: There is no case, or two have the same name.
@@ -98,7 +99,10 @@ def _measure_on(device: Any, cases: list[Case]) -> dict[str, dict[str, float]]:
 
 def _tracked(figure: str) -> Callable[..., float]:
     def track(self: Any, measured: _Measured, device: str, case: str) -> float:
-        return measured.get((device, case), {}).get(figure, math.nan)
+        value = measured.get((device, case), {}).get(figure, math.nan)
+        if math.isinf(value) and FIGURES[figure].unit == ERROR:
+            raise RuntimeError(f"The {figure} of {case!r} is infinite. `twt bench` says why.")
+        return value if math.isfinite(value) else math.nan  # `asv publish` crashes on infinity
 
     vars(track).update(unit=FIGURES[figure].unit)
     return track
