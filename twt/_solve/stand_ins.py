@@ -36,8 +36,10 @@ class AbstractStatefulOperator(AbstractOperator, AbstractBox):
     resumable = False  # it was trained on samples, which hold only one side of a jump
 
     @abc.abstractmethod
-    def _stand_in(self, x0: PyTree, params: PyTree, modules: int, grid: Grid) -> StandIn:
-        """`x0` and `params` are stacked, with a leading axis of modules."""
+    def _stand_in(
+        self, x0: PyTree, params: PyTree, modules: int, grid: Grid, is_module: bool = True
+    ) -> StandIn:
+        """`x0` and `params` are stacked. Unless it `is_module`, they were meant for another."""
 
 
 def stacked_values(system: System, key: str) -> tuple[PyTree, PyTree, int]:
@@ -60,7 +62,8 @@ def with_stand_ins(
     for key, each in learned.items():
         if isinstance(each, AbstractStatefulOperator):
             _check_ports(each, members[key], key)
-            found = each._stand_in(*stacked_values(system, key), grid)
+            is_module = isinstance(members[key], AbstractStatefulOperator)
+            found = each._stand_in(*stacked_values(system, key), grid, is_module)
             inputs, outputs = members[key].inputs, members[key].outputs
             members[key] = replaced(found.dynamics, inputs=inputs or each.inputs, outputs=outputs)
         else:

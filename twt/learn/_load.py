@@ -23,7 +23,7 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
     try:
         header, arrays = container.read(path, KIND)
         try:
-            if header["format"] == container.CAUSAL:
+            if header["format"] in (container.CAUSAL, container.FITTED):
                 return read_causal(header, arrays)
             skeleton = shooting_skeleton if "segments" in header["recipe"] else windowed_skeleton
             return read_windowed(header, arrays, skeleton)

@@ -1,6 +1,7 @@
 """A bank of first-order filters with complex poles: relaxing and oscillating modes."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -47,8 +48,12 @@ class FilterBank(eqx.Module):
         v: Float[Array, "samples channels"],
         h0: Float[Array, " states"],
         started: Any,
+        feedback: Callable[[Array, Array], Array] | None = None,
     ) -> Float[Array, "samples states"]:
-        """All real parts, and then the pairs' imaginary parts. `h0` is 0 until `started` is 1."""
+        """All real parts, and then the pairs' imaginary parts. `h0` is 0 until `started` is 1.
+
+        `feedback` maps the state and a step's mean `v` to a further change of the state.
+        """
         table, pairs, modes = self.coefficients @ terms, self.pairs, len(self.frequencies)
         decay, angle = jnp.exp(-jnp.exp(table[:, 0])), self.frequencies * jnp.exp(table[:, 1])
         b_real, b_imag, c_real, c_imag = jnp.split(table[:, POLE_COLUMNS:], 4, axis=1)
@@ -56,11 +61,12 @@ class FilterBank(eqx.Module):
         own = jnp.concatenate([cos, cos[:pairs]])
         b, c = jnp.vstack([b_real, b_imag[:pairs]]), jnp.vstack([c_real, c_imag[:pairs]])
 
-        def step(h: Array, drive: Array) -> tuple[Array, Array]:
+        def step(h: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            drive = given[0] + feedback(h, given[1]) if feedback else given[0]
             turned = -sin * h[modes:], jnp.zeros(modes - pairs, h.dtype), sin * h[:pairs]
             return own * h + (jnp.concatenate(turned) if pairs else 0) + drive, h
 
-        start = h0 + (1 - started) * (c @ v[0])
+        start, means = h0 + (1 - started) * (c @ v[0]), (v[:-1] + v[1:]) / 2
         # On a CPU a loop is faster than an associative scan, which does twice the work.
-        last, earlier = jax.lax.scan(step, start, (v[:-1] + v[1:]) / 2 @ b.T)
+        last, earlier = jax.lax.scan(step, start, (means @ b.T, means))
         return jnp.vstack([earlier, last])

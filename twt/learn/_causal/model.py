@@ -1,4 +1,4 @@
-"""The causal form: filters of the inputs, a pointwise network, more filters, another network."""
+"""The causal form: a network of filters, between the module's units and its own."""
 
 import math
 from typing import Any
@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.arrays import namespace
-from ..._base.precision import full_precision
-from .filters import FilterBank, monomials
+from .filters import FilterBank
+from .first_state import FirstState
+from .network import AbstractNetwork, CausalNetwork, Layers
+from .state_space import Member, StateSpace
 
 
 class CausalLayout(eqx.Module):
@@ -23,11 +25,14 @@ class CausalLayout(eqx.Module):
     degree: int = eqx.field(static=True)  # of the polynomials in these components
     modes: int = eqx.field(static=True)
     pairs: int = eqx.field(static=True)
-    drives: int = eqx.field(static=True)  # that the first network gives the inner filters
-    inner_modes: int = eqx.field(static=True)
-    inner_pairs: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
-    depth: int = eqx.field(static=True)  # of the second network
+    # Of a `CausalNetwork`:
+    drives: int = eqx.field(static=True, default=0)  # from the first network to the inner filters
+    inner_modes: int = eqx.field(static=True, default=0)
+    inner_pairs: int = eqx.field(static=True, default=0)
+    depth: int = eqx.field(static=True, default=1)  # of the second network
+    # Of a `StateSpace`:
+    members: int = eqx.field(static=True, default=0)
 
     @property
     def terms(self) -> int:
@@ -58,119 +63,103 @@ class Scaling(eqx.Module):
         return (values - self.centre) @ self.projection
 
 
-class Layers(eqx.Module):
-    """The pointwise part. Each matrix has its bias as a last row."""
-
-    first: Float[Any, "features+1 width"]
-    drives: Float[Any, "width+1 drives"]
-    hidden: list[Float[Any, "_ width"]]
-    last: Float[Any, "_ outputs"]
-
-
-def _affine(weights: Array, *parts: Array) -> Array:
-    return jnp.concatenate(parts, 1) @ weights[:-1] + weights[-1]
-
-
-def _activation(x: Array) -> Array:
-    """Shaped like SiLU, and as smooth. In float64 on a CPU it takes a fraction of the time."""
-    return 0.5 * x * (1 + x * jax.lax.rsqrt(2 + x * x))
-
-
-def _with_one(v: Array) -> Array:
-    return jnp.pad(v, ((0, 0), (0, 1)), constant_values=1)
-
-
-class CausalNetwork(eqx.Module):
-    """A linear model, `readout · h + direct · v`, plus `level` times a nonlinear remainder."""
-
-    filters: FilterBank
-    inner_filters: FilterBank
-    layers: Layers
-    readout: Float[Any, "modes outputs"]
-    direct: Float[Any, "channels outputs terms"]
-    feature_centre: Float[Any, " features"]
-    feature_gain: Float[Any, " features"]
-    level: Float[Any, " outputs"]
-    degree: int = eqx.field(static=True)
-
-    @property
-    def states(self) -> int:
-        """The last is 1 once the run has started."""
-        return self.filters.states + self.inner_filters.states + 1
-
-    @full_precision
-    def __call__(
-        self, z: Float[Array, " components"], state: Float[Array, " states"], us: Array
-    ) -> tuple[Float[Array, "samples outputs"], Float[Array, " states"]]:
-        terms, v, layers = monomials(z, self.degree), _with_one(us), self.layers
-        h0, k0, started = jnp.split(state, [self.filters.states, self.states - 1])
-        h = self.filters(terms, v, h0, started)
-        features = jnp.concatenate([us, h, jnp.broadcast_to(z, (len(us), len(z)))], 1)
-        features = (features - self.feature_centre) * self.feature_gain
-        hidden = _activation(_affine(layers.first, features))
-        k = self.inner_filters(terms, _with_one(_affine(layers.drives, hidden)), k0, started)
-        hidden = hidden + _activation(_affine(layers.hidden[0], hidden, k))
-        for weights in layers.hidden[1:]:
-            hidden = hidden + _activation(_affine(weights, hidden))
-        linear = h[:, : len(self.readout)] @ self.readout + v @ (self.direct @ terms)
-        ys = linear + self.level * _affine(layers.last, hidden, k)
-        return ys, jnp.concatenate([h[-1], k[-1], jnp.ones_like(started)])
-
-
 class CausalModel(eqx.Module):
-    """Its state holds the components of `x0` and `params`, the filters, and the last outputs."""
+    """Its state holds the components of `x0` and `params`, the filters, and the last outputs.
+
+    Before the first sample, the first filter's entry is 1 if those outputs are to be started from.
+    """
 
     scaling: Scaling
-    network: CausalNetwork
+    network: AbstractNetwork
     layout: CausalLayout
+    first_state: FirstState | None = None
 
-    def initial_states(self, values: Float[Any, "modules values"]) -> Float[Any, "modules _"]:
+    def initial_states(
+        self, values: Float[Any, "modules values"], ys: Float[Any, "modules outputs"] | None = None
+    ) -> Float[Any, "modules _"]:
         xp, z = namespace(values), self.scaling.components(values)
-        rest = xp.concatenate([xp.zeros(self.network.states), self.scaling.y_centre])
-        return xp.concatenate([z, xp.tile(rest, (len(z), 1))], 1)
+        filters = xp.tile((xp.arange(self.network.states) == 0) & (ys is not None), (len(z), 1))
+        ys = xp.tile(self.scaling.y_centre, (len(z), 1)) if ys is None else ys
+        return xp.concatenate([z, filters, ys], 1)
 
     def __call__(self, state: Array, us: Float[Array, "samples inputs"]) -> tuple[Array, Array]:
-        z, filters, _ = jnp.split(state, [self.layout.components, len(state) - self.layout.outputs])
-        ys, filters = self.network(z, filters, self.scaling.inputs(us))
-        ys = self.scaling.y_centre + self.scaling.y_scale * ys
+        scaling, us = self.scaling, self.scaling.inputs(us)
+        z, filters, y = jnp.split(state, [self.layout.components, len(state) - self.layout.outputs])
+        if self.first_state is not None:
+            wanted = (y - scaling.y_centre) / scaling.y_scale
+            first = self.first_state(self.network, z, us[0], wanted, filters[0] > 0)
+            filters = jnp.where(filters[-1] > 0, filters, first)
+        ys, filters = self.network(z, filters, us)
+        ys = scaling.y_centre + scaling.y_scale * ys
         return ys, jnp.concatenate([z, filters, ys[-1]])
 
 
-def shapes_of(layout: CausalLayout) -> CausalModel:
-    """A model whose leaves are shapes alone."""
+def _array(*shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, "float64")
 
-    def array(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, "float64")
 
-    def bank(modes: int, pairs: int, channels: int) -> FilterBank:
-        coefficients = array(modes, FilterBank.columns(channels + 1), layout.terms)
-        return FilterBank(coefficients=coefficients, frequencies=array(modes), pairs=pairs)
+def _bank(layout: CausalLayout, modes: int, pairs: int, channels: int) -> FilterBank:
+    coefficients = _array(modes, FilterBank.columns(channels + 1), layout.terms)
+    return FilterBank(coefficients=coefficients, frequencies=_array(modes), pairs=pairs)
 
+
+def shapes_of_layers(layout: CausalLayout) -> Layers:
     width, joined = layout.width, layout.width + layout.inner_modes + layout.inner_pairs
-    layers = Layers(
-        first=array(layout.features + 1, width),
-        drives=array(width + 1, layout.drives),
-        hidden=[array((width if n else joined) + 1, width) for n in range(layout.depth)],
-        last=array(joined + 1, layout.outputs),
+    return Layers(
+        first=_array(layout.features + 1, width),
+        drives=_array(width + 1, layout.drives),
+        hidden=[_array((width if n else joined) + 1, width) for n in range(layout.depth)],
+        last=_array(joined + 1, layout.outputs),
     )
-    network = CausalNetwork(
-        filters=bank(layout.modes, layout.pairs, layout.inputs),
-        inner_filters=bank(layout.inner_modes, layout.inner_pairs, layout.drives),
-        layers=layers,
-        readout=array(layout.modes, layout.outputs),
-        direct=array(layout.inputs + 1, layout.outputs, layout.terms),
-        feature_centre=array(layout.features),
-        feature_gain=array(layout.features),
-        level=array(layout.outputs),
-        degree=layout.degree,
+
+
+def shapes_of_member(layout: CausalLayout) -> Member:
+    joined = layout.features + layout.width
+    return Member(
+        state_hidden=_array(layout.features + 1, layout.width),
+        state_last=_array(joined + 1, layout.modes + layout.pairs),
+        output_hidden=_array(layout.features + 1, layout.width),
+        output_last=_array(joined + 1, layout.outputs),
     )
+
+
+def _shapes_of_network(layout: CausalLayout) -> AbstractNetwork:
+    shared: dict[str, Any] = {
+        "filters": _bank(layout, layout.modes, layout.pairs, layout.inputs),
+        "readout": _array(layout.modes, layout.outputs),
+        "direct": _array(layout.inputs + 1, layout.outputs, layout.terms),
+        "feature_centre": _array(layout.features),
+        "level": _array(layout.outputs),
+        "degree": layout.degree,
+    }
+    if layout.members:
+        return StateSpace(
+            members=[shapes_of_member(layout)] * layout.members,
+            feature_map=_array(layout.features, layout.features),
+            pace=_array(*2 * [layout.modes + layout.pairs]),
+            **shared,
+        )
+    return CausalNetwork(
+        inner_filters=_bank(layout, layout.inner_modes, layout.inner_pairs, layout.drives),
+        layers=shapes_of_layers(layout),
+        feature_gain=_array(layout.features),
+        **shared,
+    )
+
+
+def shapes_of(layout: CausalLayout, has_first_state: bool) -> CausalModel:
+    """A model whose leaves are shapes alone."""
+    network = _shapes_of_network(layout)
+    states, causes = network.states - 1, 1 + layout.components
+    usual = _array(states, causes), _array(layout.outputs, causes + layout.inputs)
+    first = FirstState(gain=_array(states, layout.outputs), usual=usual if layout.members else None)
     scaling = Scaling(
-        u_centre=array(layout.inputs),
-        u_scale=array(layout.inputs),
-        y_centre=array(layout.outputs),
-        y_scale=array(layout.outputs),
-        is_logarithmic=array(layout.values),
-        centre=array(layout.values),
-        projection=array(layout.values, layout.components),
+        u_centre=_array(layout.inputs),
+        u_scale=_array(layout.inputs),
+        y_centre=_array(layout.outputs),
+        y_scale=_array(layout.outputs),
+        is_logarithmic=_array(layout.values),
+        centre=_array(layout.values),
+        projection=_array(layout.values, layout.components),
     )
-    return CausalModel(scaling=scaling, network=network, layout=layout)
+    return CausalModel(scaling, network, layout, first if has_first_state else None)

@@ -22,6 +22,7 @@ from .._recipe import from_json, to_json
 from .._storage import container
 from .._surrogate import HeldOut, Surrogate
 from .data.values import named_values
+from .given_start import first_outputs
 from .interface import Interface, interface_from_json
 from .model import CausalLayout, CausalModel, shapes_of
 
@@ -110,39 +111,47 @@ class CausalSurrogate(Surrogate, AbstractStatefulOperator):
             )
         return {name: found.numbers[name] for name in own.names}
 
-    def _stand_in(self, x0: PyTree, params: PyTree, modules: int, grid: Grid) -> StandIn:
-        columns = list(self._values(x0, params).values())
-        xp = jnp if any(map(is_traced, jax.tree.leaves((columns, self.model)))) else np
+    def _stand_in(
+        self, x0: PyTree, params: PyTree, modules: int, grid: Grid, is_module: bool = True
+    ) -> StandIn:
+        columns, given = list(self._values(x0, params).values()), named_values(x0, None).numbers
+        can_start = self.model.first_state is not None
+        first = first_outputs(given, self.interface, self.coverage, can_start, is_module)
+        xp = jnp if any(map(is_traced, jax.tree.leaves((columns, first, self.model)))) else np
         values = xp.array(columns, float).reshape(len(columns), modules).T
         operator = _Resuming(
             model=self.model, substeps=self._substeps(grid), convention=self.convention
         )
         return StandIn(
             dynamics=Dynamics(None, _LastOutputs(len(self.outputs))),
-            x0=self.model.initial_states(values),
+            x0=self.model.initial_states(values, xp.array(first, float).T if first else None),
             params=None,
             operator=operator,
         )
 
     def _contents(self) -> tuple[dict[str, Any], container.Arrays, int]:
+        version = container.CAUSAL if self.model.first_state is None else container.FITTED
+        layout = dataclasses.asdict(self.model.layout)
+        if version == container.CAUSAL:
+            del layout["members"]
         header = {
             "recipe": to_json(self.recipe),
             "interface": self.interface._asdict() | {"grid": dataclasses.asdict(self.grid)},
-            "layout": dataclasses.asdict(self.model.layout),
+            "layout": layout,
             "coverage": self.coverage.ranges,
             "held_out": self.held_out,
             "errors": self.errors,
             "runs": self.runs,
             "failed_runs": self.failed_runs,
         }
-        return header, container.arrays_of(self.model, np.float64), container.CAUSAL
+        return header, container.arrays_of(self.model, np.float64), version
 
 
 def read_causal(header: dict[str, Any], arrays: container.Arrays) -> CausalSurrogate:
     """The inverse of `_contents`."""
     layout = CausalLayout(**{n: check_count(size, n, 0) for n, size in header["layout"].items()})
     interface = interface_from_json(header["interface"])
-    if layout.depth > len(arrays) or not 0 < layout.degree <= _HIGHEST_DEGREE:
+    if max(layout.depth, layout.members) > len(arrays) or not 0 < layout.degree <= _HIGHEST_DEGREE:
         raise ValueError("its header claims a larger network than it holds")
     errors = tuple(HeldOut(*map(float, each)) for each in header["errors"])
     sizes = tuple(map(len, (interface.inputs, interface.outputs, interface.names, errors)))
@@ -150,8 +159,9 @@ def read_causal(header: dict[str, Any], arrays: container.Arrays) -> CausalSurro
         raise ValueError("its ports do not fit its network")
     if layout.pairs > layout.modes or layout.inner_pairs > layout.inner_modes or not layout.depth:
         raise ValueError("its filters do not fit its network")
+    has_first_state = header["format"] == container.FITTED or layout.members > 0
     return CausalSurrogate(
-        model=container.fill(shapes_of(layout), arrays),
+        model=container.fill(shapes_of(layout, has_first_state), arrays),
         recipe=from_json(header["recipe"]),
         grid=interface.grid,
         interface=interface,

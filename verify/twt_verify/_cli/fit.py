@@ -15,7 +15,7 @@ from ._training import (
     with_fields,
 )
 
-_SPAN = "a whole run, relative to the output's variation and with any noise of the recordings"
+_SPAN = "a run or a stretch, relative to the output's variation and with the recordings' noise"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

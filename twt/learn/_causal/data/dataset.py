@@ -9,9 +9,6 @@ from jaxtyping import Bool, Float
 
 from ..._coverage import Coverage, spans_of_runs
 
-_SET_ASIDE = 0.1  # of the runs: one such share is held out, and another picks the best weights
-_FEWEST_FOR_BOTH = 10
-
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset:
@@ -43,17 +40,6 @@ class Dataset:
     def __getitem__(self, runs: np.ndarray) -> "Dataset":
         arrays = ("us", "ys", "valid", "values")
         return dataclasses.replace(self, **{name: getattr(self, name)[runs] for name in arrays})
-
-    def split(self, seed: int) -> tuple["Dataset", "Dataset", "Dataset"]:
-        """Whole runs for training, for validation and to hold out.
-
-        With few runs, the last two are the same.
-        """
-        order = np.random.default_rng(seed).permutation(len(self))
-        share = round(_SET_ASIDE * len(self))
-        if len(self) < _FEWEST_FOR_BOTH:
-            return self[order[1:]], self[order[:1]], self[order[:1]]
-        return self[order[2 * share :]], self[order[share : 2 * share]], self[order[:share]]
 
     def coverage(self) -> Coverage:
         spans = spans_of_runs(dict(zip(self.names, self.values.T, strict=True)), self.us, self.ys)

@@ -15,11 +15,6 @@ _MEMORYLESS = 0.2  # the correlation of neighbouring samples
 
 def check_identifiable(data: Dataset, inputs: Sequence[str]) -> None:
     """Raise where the effect of an input is unknown, and warn where less is at stake."""
-    if len(data) < 2:
-        raise ValueError(
-            "`fit` needs at least two runs, since it holds out whole runs to measure its error. "
-            "Record another, or split this one where the module is at rest."
-        )
     samples = data.us[data.valid]
     for name, u, flat in zip(inputs, data.us.T, samples.T, strict=True):
         if not np.ptp(flat):

@@ -15,13 +15,13 @@ Path = str | os.PathLike[str]
 
 
 class Runs:
-    """Recordings of one module, for `fit`. Each starts where a solve would start the module.
+    """Recordings of one module, for `fit`. One may be enough, and each may start in any state.
 
     Args:
         ts: The sample times: `(samples,)` for all runs, or a list with those of each.
         us: The inputs, `(runs, samples, inputs)`, or a list for runs of different lengths.
         ys: The outputs, likewise.
-        x0: The initial states, `(runs, states)`, if they differ between runs.
+        x0: The initial states, `(runs, states)`, if they are known. Otherwise they are estimated.
         params: A dict of `(runs,)` arrays: what is constant within a run, and differs between runs.
         inputs: The names of the inputs.
         outputs: The names of the outputs.

@@ -19,12 +19,13 @@ from ..._recipe import Recipe
 from ..._supervise import progress_bar
 from ..data.dataset import Dataset
 from ..data.design import Design
+from ..data.parts import whole_runs
 from ..interface import Interface
 from ..surrogate import CausalSurrogate
-from .descent import Descent
+from .descent import Descent, best_weights
 from .from_data import surrogate_of
 from .pilot import Inputs, inputs_for_outputs, inputs_with_surrogate
-from .start import initial_causal_model
+from .start import Start, initial_causal_model
 from .store import Run, Store
 
 _ROUND_ENDS = (0.02, 0.06, 0.15, 0.4)  # as shares of the budget
@@ -163,12 +164,13 @@ class Campaign:
         recipe = dataclasses.replace(
             self.recipe, steps=max(1, int(_PILOT_STEPS * self.recipe.steps))
         )
-        training, validation, _ = data.split(recipe.seed)
+        training, validation, _ = whole_runs(data, recipe.seed)
         model = initial_causal_model(training, validation, recipe, highest_degree=1 + is_last)
         if is_last and model.network.level.max() > _NONLINEAR:
-            descent = Descent(model, training, validation, recipe)
+            start = Start(model, data.valid.shape[1])
+            descent = Descent(start, model.scaling, training, validation, recipe)
             *_, ((_, state), _) = descent.run(0, descent.first_state())
-            model = descent.model(state)
+            model = start.trained(model, best_weights(state))
         return surrogate_of(model, data, validation, self.interface, recipe)
 
 

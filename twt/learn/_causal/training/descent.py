@@ -1,5 +1,6 @@
 """Gradient descent on a causal model, from its linear start."""
 
+import abc
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
-from ...._base.arrays import cast, nonzero
+from ...._base.arrays import cast
 from ...._base.trees import select
 from ..._optimiser import descend, first_moments, losses
 from ..._recipe import Recipe
 from ..data.dataset import Dataset
-from ..filters import POLE_COLUMNS, FilterBank
-from ..model import CausalModel, CausalNetwork, Layers
+from ..model import Scaling
+from ..network import AbstractNetwork
 from .modes import EXACT
 
 _SAMPLES_PER_EXAMPLE = 8
@@ -23,72 +24,47 @@ _FEWEST_RUNS = 2  # in a batch
 _STEPS_PER_ROUND = 100  # between two looks at the validation runs
 
 
-class _Weights(NamedTuple):
-    """What is trained: the layers, and changes to both banks in units of their reach."""
-
-    layers: Layers
-    filters: Float[Any, "modes _"]
-    inner_filters: Float[Any, "modes _"]
-
-
 class DescentState(NamedTuple):
-    weights: _Weights
+    weights: PyTree
     moments: Any
-    best: _Weights  # on the validation runs
+    best: PyTree  # on the validation runs
     least_loss: Float[Array, ""]
 
 
-class _Scaled(NamedTuple):
+class Scaled(NamedTuple):
     z: Float[Array, "runs components"]
     us: Float[Array, "runs samples inputs"]
     ys: Float[Array, "runs samples outputs"]
     valid: Float[Any, "runs samples"]
+    runs: Int[Array, " runs"]
 
 
-def _scaled(data: Dataset, model: CausalModel) -> _Scaled:
-    scaling = model.scaling
-    scaled = _Scaled(
-        z=scaling.components(data.values),
-        us=scaling.inputs(data.us),
-        ys=(data.ys - scaling.y_centre) / scaling.y_scale,
-        valid=data.valid,
-    )
-    return jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), scaled)
+def _scaled(data: Dataset, scaling: Scaling) -> Scaled:
+    ys = (data.ys - scaling.y_centre) / scaling.y_scale
+    arrays = scaling.components(data.values), scaling.inputs(data.us), ys, data.valid
+    z, us, ys, valid = (jnp.asarray(array, jnp.float32) for array in arrays)
+    return Scaled(z=z, us=us, ys=ys, valid=valid, runs=jnp.arange(len(data)))
 
 
-def _reach(
-    bank: FilterBank, sizes: np.ndarray, samples: int
-) -> Float[np.ndarray, "modes columns terms"]:
-    """The change in each coefficient that changes its filter's state by about `sizes`."""
-    _, columns, terms = bank.coefficients.shape
-    channels = (columns - POLE_COLUMNS) // 4
-    width = -np.expm1(-np.exp(bank.coefficients[:, 0, 0])) + 1 / samples
-    reach = np.ones(bank.coefficients.shape) * sizes[:, None, None]
-    reach[:, 1] *= np.minimum(1, width / nonzero(bank.frequencies))[:, None]
-    reach[:, POLE_COLUMNS : POLE_COLUMNS + 2 * channels] *= width[:, None, None]
-    reach[..., 1:] /= terms
-    return reach
+class AbstractStart(eqx.Module):
+    """A network that equals the best linear model, and the weights by which training changes it."""
+
+    network: eqx.AbstractVar[AbstractNetwork]
+
+    @abc.abstractmethod
+    def weights(self) -> PyTree:
+        """The first."""
+
+    @abc.abstractmethod
+    def outputs(self, weights: Any, data: Scaled) -> Float[Array, "runs samples outputs"]: ...
+
+    def restrained(self, gradient: PyTree, weights: Any, loss: Array) -> PyTree:
+        """The gradient to descend along."""
+        return gradient
 
 
-class _Start(eqx.Module):
-    network: CausalNetwork
-    reach: tuple[Any, Any]
-
-    def changed_by(self, weights: _Weights) -> CausalNetwork:
-        def parts(network: CausalNetwork) -> tuple[Any, ...]:
-            return network.filters.coefficients, network.inner_filters.coefficients, network.layers
-
-        changes = weights.filters, weights.inner_filters
-        banks = zip(parts(self.network), self.reach, changes, strict=False)
-        changed = [old + reach * change.reshape(old.shape) for old, reach, change in banks]
-        return eqx.tree_at(parts, self.network, (*changed, weights.layers))
-
-
-def _loss(weights: _Weights, start: _Start, data: _Scaled, recipe: Recipe) -> Array:
-    network = start.changed_by(weights)
-    at_rest = jnp.zeros(network.states, jnp.float32)
-    ys, _ = jax.vmap(network, (0, None, 0))(data.z, at_rest, data.us)
-    errors = (ys - data.ys) / jnp.maximum(network.level, EXACT)
+def _loss(weights: PyTree, start: AbstractStart, data: Scaled, recipe: Recipe) -> Array:
+    errors = (start.outputs(weights, data) - data.ys) / jnp.maximum(start.network.level, EXACT)
     squares = ((errors**2).mean(2) * data.valid).sum(1) / data.valid.sum(1)
     return jnp.average(losses(squares, recipe), weights=data.valid.sum(1))
 
@@ -96,9 +72,9 @@ def _loss(weights: _Weights, start: _Start, data: _Scaled, recipe: Recipe) -> Ar
 @eqx.filter_jit
 def _advance(
     state: DescentState,
-    start: _Start,
-    data: _Scaled,
-    validation: _Scaled,
+    start: AbstractStart,
+    data: Scaled,
+    validation: Scaled,
     batches: Any,
     steps: Any,
     recipe: Recipe,
@@ -108,8 +84,8 @@ def _advance(
     def step(n: Array, carry: Any) -> Any:
         weights, moments = carry
         batch = jax.tree.map(lambda array: array[batches[n - steps[0]]], data)
-        gradient = jax.grad(_loss)(weights, start, batch, recipe)
-        return descend(weights, moments, gradient, n, recipe)
+        loss, gradient = jax.value_and_grad(_loss)(weights, start, batch, recipe)
+        return descend(weights, moments, start.restrained(gradient, weights, loss), n, recipe)
 
     weights, moments = jax.lax.fori_loop(steps[0], steps[1], step, (state.weights, state.moments))
     loss = _loss(weights, start, validation, recipe)
@@ -118,32 +94,23 @@ def _advance(
 
 
 class Descent:
-    """The linear modes move only by about the error that is left, so that training keeps them."""
-
     def __init__(
-        self, model: CausalModel, data: Dataset, validation: Dataset, recipe: Recipe
+        self,
+        start: AbstractStart,
+        scaling: Scaling,
+        data: Dataset,
+        validation: Dataset,
+        recipe: Recipe,
     ) -> None:
-        self._model, self._recipe, network = model, recipe, model.network
-        self._data, self._validation = _scaled(data, model), _scaled(validation, model)
+        self._start, self._recipe = start, recipe
+        self._data, self._validation = _scaled(data, scaling), _scaled(validation, scaling)
         runs, samples = data.valid.shape
         wanted = round(_SAMPLES_PER_EXAMPLE * recipe.batch / samples)
         self._batch = min(runs, max(_FEWEST_RUNS, wanted))
-        is_spare = ~np.asarray(network.readout).any(1)
-        sizes = np.where(is_spare, 1.0, network.readout @ network.level)
-        inner = np.ones(len(network.inner_filters.frequencies))
-        reach = (
-            _reach(network.filters, sizes, samples),
-            _reach(network.inner_filters, inner, samples),
-        )
-        self._start = _Start(network=network, reach=reach)
-        self.steps = recipe.steps if network.level.max() > EXACT else 0
+        self.steps = recipe.steps if start.network.level.max() > EXACT else 0
 
     def first_state(self) -> DescentState:
-        outer, inner = (np.zeros((len(reach), reach[0].size)) for reach in self._start.reach)
-        weights: Any = _Weights(
-            layers=self._start.network.layers, filters=outer, inner_filters=inner
-        )
-        weights = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), weights)
+        weights = jax.tree.map(lambda array: jnp.asarray(array, jnp.float32), self._start.weights())
         return DescentState(
             weights=weights,
             moments=first_moments(weights),
@@ -172,6 +139,6 @@ class Descent:
             step = end
             yield (step, state), float(state.least_loss * start.network.level.mean())
 
-    def model(self, state: DescentState) -> CausalModel:
-        network = self._start.changed_by(jax.tree.map(lambda a: np.asarray(a, float), state.best))
-        return eqx.tree_at(lambda model: model.network, self._model, network)
+
+def best_weights(state: DescentState) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array, float), state.best)

@@ -30,7 +30,7 @@ from ..data.values import named_values
 from ..interface import Interface
 from ..surrogate import CausalSurrogate
 from .campaign import Campaign
-from .from_data import learn_from
+from .from_data import Learner
 from .store import Store
 
 
@@ -95,7 +95,7 @@ def train_on_runs(
             f"first: {failures[0].rstrip('.')}. {remedy}",
             stacklevel=3,
         )
-    surrogate = learn_from(data, interface, recipe, store, progress)
+    surrogate = Learner(interface, recipe, store, progress).from_same_start(data)
     return replaced(surrogate, runs=recipe.runs, failed_runs=len(failures))
 
 

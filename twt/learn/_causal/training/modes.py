@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from ..filters import POLE_COLUMNS
+from .unknown_starts import UnknownStarts
 
-_MOST_MODES = 12
+MOST_MODES = 12
 _WORTH_A_MODE = 0.93  # the factor on the mean square error that one more mode must reach
 EXACT = 2e-5  # a root-mean-square error that training in float32 cannot lower
 _CANDIDATE_DAMPING = 0.1  # wide enough that a grid with the spacing below misses no resonance
@@ -36,6 +37,7 @@ class Regression:
     valid: Float[np.ndarray, "samples runs"]
     terms: Float[np.ndarray, "runs terms"]
     degrees: Float[np.ndarray, " terms"]
+    own_starts: bool  # whether each run's first state is unknown, or `c · v[0]`
 
     @property
     def rows(self) -> np.ndarray:
@@ -47,6 +49,7 @@ class Modes(NamedTuple):
     coefficients: Float[np.ndarray, "modes columns terms"]
     frequencies: Float[np.ndarray, " modes"]
     direct: Float[np.ndarray, "channels terms"]
+    starts: Complex[np.ndarray, "#runs modes"]  # added to `c · v[0]`
 
 
 def _exponents(poles: np.ndarray, frequencies: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -71,7 +74,7 @@ def states(
     b_real, b_imag, c_real, c_imag = np.split(table, 4, axis=1)
     a = np.exp(_exponents(modes.coefficients[:, :POLE_COLUMNS], modes.frequencies, terms))
     drives = ((v[:-1] + v[1:]).swapaxes(0, 1) / 2 @ (b_real + 1j * b_imag)).swapaxes(0, 1)
-    return _recur(a, np.einsum("rc,rcm->rm", v[0], c_real + 1j * c_imag), drives)
+    return _recur(a, np.einsum("rc,rcm->rm", v[0], c_real + 1j * c_imag) + modes.starts, drives)
 
 
 def residual(modes: Modes, data: Regression) -> Float[np.ndarray, "samples runs"]:
@@ -97,12 +100,18 @@ class _Fit:
         self._exponents = _exponents(poles, frequencies, data.terms)
         a, channels = np.exp(self._exponents), data.v.shape[2]
         forced = _recur(a[..., None], 0.0, (data.v[:-1] + data.v[1:])[:, :, None] / 2)[rows]
-        free = np.exp(rows[:, None, None] * self._exponents)[..., None] * data.v[0, :, None]
+        decays = np.exp(rows[:, None, None] * self._exponents)
+        free = decays[..., None] * data.v[0, :, None]
+        self._starts = None
+        if data.own_starts:
+            valid = data.valid[rows, :, None]
+            self._starts = UnknownStarts((decays * valid).swapaxes(0, 1), ridge * len(rows))
         columns = np.concatenate(
             [np.real(forced), -np.imag(forced), np.real(free), -np.imag(free)], 3
         )
         # A real pole has no imaginary parts.
         used = (frequencies > 0)[:, None] | np.repeat([True, False, True, False], channels)
+        used[:, 2 * channels :] &= not data.own_starts
         weights = np.ones((len(poles), 4, channels))
         weights[:, 2:, :-1] = _RARE_START
         self._weights = np.append(weights.reshape(used.shape)[used], np.ones(channels))
@@ -119,12 +128,13 @@ class _Fit:
         table = solution.reshape(-1, data.terms.shape[1])
         linear = np.zeros((*used.shape, table.shape[1]))
         linear[used] = table[:-channels]
+        self._misfit = self._target - self._columns @ (data.terms @ table.T)[..., None]
         self.modes = Modes(
             coefficients=np.concatenate([poles, linear], 1),
             frequencies=frequencies,
             direct=table[-channels:],
+            starts=self._starts.of(self._misfit) if self._starts else np.zeros((1, len(poles))),
         )
-        self._misfit = self._target - self._columns @ (data.terms @ table.T)[..., None]
         self.error = float((self._misfit**2).sum() / self._count)
         self._pole_penalty = ridge * np.tile((data.degrees > 0) * 4.0**data.degrees, 2 * len(poles))
         penalties = self._penalty @ solution**2 + self._pole_penalty @ poles.ravel() ** 2
@@ -132,7 +142,8 @@ class _Fit:
 
     def _by_run(self, columns: np.ndarray) -> Float[np.ndarray, "runs rows columns"]:
         valid = self._data.valid[self._data.rows, :, None]
-        return np.ascontiguousarray((columns * valid).swapaxes(0, 1))
+        columns = np.ascontiguousarray((columns * valid).swapaxes(0, 1))
+        return self._starts.removed_from(columns) if self._starts else columns
 
     def _products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         terms = self._data.terms
@@ -203,6 +214,7 @@ def _candidates(data: Regression, fit: _Fit) -> list[tuple[float, float]]:
         valid=data.valid[:, few],
         terms=data.terms[few][:, linear],
         degrees=data.degrees[linear],
+        own_starts=data.own_starts,
     )
 
     def error(candidate: tuple[float, float]) -> float:
@@ -221,12 +233,12 @@ def _pole(rate: float, terms: int) -> np.ndarray:
     return pole
 
 
-def identify(data: Regression, validation: Regression) -> Modes:
+def identify(data: Regression, validation: Regression, most: int) -> Modes:
     """Add modes for as long as each lowers the error, on the runs `validation` too."""
     terms = data.terms.shape[1]
     fit = _Fit(data, np.zeros((0, POLE_COLUMNS, terms)), np.zeros(0), _LEAST_RIDGE**0.5)
     checked = mean_square(fit.modes, validation)
-    while len(fit.modes.frequencies) < _MOST_MODES and fit.error > EXACT**2:
+    while len(fit.modes.frequencies) < most and fit.error > EXACT**2:
         poles, frequencies = fit.modes.coefficients[:, :POLE_COLUMNS], fit.modes.frequencies
         real, pair = (
             _refine(

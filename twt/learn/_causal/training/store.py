@@ -46,15 +46,21 @@ class Store:
         self._file.write({"runs": dict.fromkeys(self.runs), "descent": self._descent}, arrays)
 
     def descent(self, problem: str, first: PyTree) -> tuple[int, PyTree]:
-        """The step and the state that were reached on `problem`, or else 0 and `first`."""
-        shapes = {name: array.shape for name, array in container.arrays_of(first).items()}
-        stored = {name: array.shape for name, array in self._optimiser.items()}
-        if self._descent.get("problem") != problem or shapes != stored:
+        """The step and the state that were reached on `problem`, or else 0 and `first`.
+
+        Of a list of states, which may grow from call to call, the later ones may not be stored yet.
+        """
+        arrays = container.arrays_of(first)
+        stored = {name: array for name, array in self._optimiser.items() if name in arrays}
+        fits = stored and all(array.shape == arrays[name].shape for name, array in stored.items())
+        if self._descent.get("problem") != problem or not fits:
+            self._optimiser = {}
             return 0, first
-        return self._descent["step"], container.fill(first, self._optimiser)
+        return self._descent["step"], container.fill(first, arrays | stored)
 
     def save_descent(self, problem: str, step: int, state: PyTree) -> None:
         arrays = container.arrays_of(state)
         if all(np.isfinite(array).all() for array in arrays.values()):  # or it could not be read
-            self._descent, self._optimiser = {"problem": problem, "step": step}, arrays
+            self._descent = {"problem": problem, "step": step}
+            self._optimiser |= arrays
             self.save()
