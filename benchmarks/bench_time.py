@@ -77,7 +77,7 @@ class Verdict:
 
 
 class Training:
-    """51,200 examples through the default network, with the drawing of them but no compilation."""
+    """51,200 examples through the default network, drawn and then solved with. No compilation."""
 
     params: ClassVar = [PLATFORMS]
     param_names: ClassVar = ["device"]

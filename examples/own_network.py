@@ -13,6 +13,7 @@ import twt_verify
 
 grid = twt.Grid(t1=4.0, steps=40)
 unit = twt.Dynamics(lambda t, x, u, p: -x + jnp.tanh(2 * u))
+system = twt.System(unit, [[1.0], [-0.5]], None, twt.Linear([[0.5, -1.0], [1.0, 0.5]]))
 
 
 class Network(twt.AbstractOperator):
@@ -32,29 +33,25 @@ class Network(twt.AbstractOperator):
 
 
 @eqx.filter_jit
-def fit(network, x0, us):
-    def end_states(operator):
-        return jax.vmap(lambda x, u: operator(unit, grid.ts()[:2], x, u, None)[1])(x0, us)
+def fit(network, ts, x0, us, ys, steps=1500):
+    def loss(weights):
+        operator = jax.vmap(eqx.combine(weights, rest), (None, 0, 0, 0, None))
+        return jnp.mean((operator(unit, ts, x0, us, None)[0] - ys) ** 2)
 
     weights, rest = eqx.partition(network, eqx.is_array)
-    targets, steps = end_states(twt.RK4("linear")), 1500
     adam = optax.adam(optax.linear_schedule(0.02, 0, steps))
 
     def update(_, carry):
         weights, state = carry
-        slope = jax.grad(lambda w: jnp.mean((end_states(eqx.combine(w, rest)) - targets) ** 2))
-        change, state = adam.update(slope(weights), state)
+        change, state = adam.update(jax.grad(loss)(weights), state)
         return optax.apply_updates(weights, change), state
 
     return eqx.combine(jax.lax.fori_loop(0, steps, update, (weights, adam.init(weights)))[0], rest)
 
 
-keys = jax.random.split(jax.random.key(0), 4)
-x0 = jax.random.uniform(keys[0], (256, 1), minval=-1.2, maxval=1.2)
-us = jax.random.uniform(keys[1], (256, 1, 1), minval=-1.5, maxval=1.5)
-us = us + jax.random.uniform(keys[2], (256, 2, 1), minval=-0.15, maxval=0.15)
-mlp = eqx.nn.MLP(3, 1, width_size=16, depth=1, activation=jnp.tanh, key=keys[3])
-network = fit(Network(mlp, twt.learn.Coverage.of(x0, us, None)), x0, us)
-
-system = twt.System(unit, [[1.0], [-0.5]], None, twt.Linear([[0.5, -1.0], [1.0, 0.5]]))
+# Windows from coupled runs of systems around this one: what a solve will ask of the network.
+data = twt.learn.examples(system, grid, 512, twt.learn.Recipe(window=2))
+mlp = eqx.nn.MLP(3, 1, width_size=16, depth=1, activation=jnp.tanh, key=jax.random.key(0))
+arrays = (jnp.asarray(each, float) for each in (data.ts, data.x0, data.us, data.ys))
+network = fit(Network(mlp, data.coverage), *arrays)
 case = twt_verify.Case(system, grid, operator=network, name="leaky units")

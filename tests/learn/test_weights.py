@@ -95,7 +95,7 @@ def test_any_header_gives_a_clear_error_or_the_same_weights(stored, surrogate, p
 @pytest.mark.parametrize(
     ("keys", "value", "message"),
     [
-        (["format"], 5, "has format 5.*newer"),
+        (["format"], 99, "has format 99.*newer"),
         (["kind"], "checkpoint", "holds a 'checkpoint'"),
         (["convention"], "start", "convention 'start' is unknown"),
         (["recipe", "width"], 10**9, "claims a larger network"),

@@ -48,7 +48,8 @@ class Recipe:
             maps a whole window at once.
         runs: The most runs of the module that the causal form may spend.
         window: Steps per window. `grid.steps` gives the whole-trajectory form, which keeps its
-            state latent. `None` takes the divisor of `grid.steps` nearest to 25.
+            state latent. `None` takes the divisor of `grid.steps` nearest to 25, or a shorter one
+            if the coupling is too strong for that.
         basis: What the waveforms are expressed in.
         ranges: `(low, high)` to draw from, by name: `"params.mu"`, `"x0[:, 0]"`, `"coupling.k"`,
             or `"coupling"` for a factor on all inputs. The causal form takes the name of an

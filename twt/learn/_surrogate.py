@@ -1,4 +1,5 @@
 import abc
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -23,6 +24,26 @@ class HeldOut(NamedTuple):
     p95: float
 
 
+class Coupled(NamedTuple):
+    """What a surrogate does in the system that it was trained for."""
+
+    error: float | None
+    rho: float
+    repairs: tuple[str, ...] = ()
+
+    @property
+    def margin(self) -> float:
+        return 1 / self.rho if self.rho else math.inf
+
+    def __str__(self) -> str:
+        error = "no solution" if self.error is None else f"error {100 * self.error:.3g}%"
+        repairs = f", after {' and '.join(self.repairs)}" * bool(self.repairs)
+        return (
+            f"{error}{repairs}. ρ is {self.rho:.2g}, and reaches 1 at about {self.margin:.2g} "
+            "times this coupling"
+        )
+
+
 def summarise(errors: np.ndarray) -> HeldOut:
     return HeldOut(
         median=float(np.median(errors)),
@@ -45,6 +66,10 @@ class Surrogate(AbstractOperator):
         held_out: Its `median`, `mean` and `p95` relative error over one window, in isolation. For
             the causal form it is over a whole run, in the worst output, relative to how much that
             varies within a run.
+        coupled: The solve of the system that it was trained for. `error` is that of the worst
+            output, relative to its variation, or `None` if no solution was found. `rho` is the
+            sweep's spectral radius along the true solution, `margin` its reciprocal, and `repairs`
+            what training added so that it composes. `None` for the causal form and older files.
 
     The causal form also has `output_errors`, the same three figures of each output's
     root-mean-square error in its own units, by name; `runs`, the number that were spent or given;
@@ -57,6 +82,7 @@ class Surrogate(AbstractOperator):
     coverage: Coverage = eqx.field(static=True)
     fingerprint: Any = eqx.field(static=True, repr=False, default=None, kw_only=True)
     held_out: HeldOut = eqx.field(static=True)
+    coupled: Coupled | None = eqx.field(static=True, default=None, kw_only=True)
 
     convention = CONVENTION
     learned = True

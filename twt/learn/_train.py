@@ -1,5 +1,4 @@
 import dataclasses
-import math
 import os
 from concurrent.futures import Executor
 
@@ -19,12 +18,13 @@ from .._model.system import System, check_problem, check_system_and_grid
 from ._causal.training.from_box import train_on_runs
 from ._recipe import Recipe, check_recipe
 from ._shooting.training import shooting_training
+from ._storage.checkpoint import stored_header
 from ._surrogate import HeldOut, Surrogate
+from ._windowed.composition.repair import repaired
+from ._windowed.composition.window import USUAL_WINDOW, composing_window, nearest_window, windows_of
 from ._windowed.data.source import ExampleSource
 from ._windowed.training.measure import held_out_error
 from ._windowed.training.stages import windowed_training
-
-_WINDOW = 25  # steps; short enough to learn in a minute, long enough to cut the depth
 
 
 def train(
@@ -39,6 +39,10 @@ def train(
 ) -> Surrogate:
     """Train a surrogate for the modules of `system`, on runs of systems that surround it.
 
+    It ends by solving `system` with the surrogate, and keeps the outcome as `coupled`. If a
+    windowed surrogate is right alone and over 1% wrong there, it is trained again in up to two
+    other ways. One that still does not compose is returned with a warning.
+
     A black box gets the causal form. It is run at most `recipe.runs` times, on inputs that the
     coupled system produces. A run that raises or returns NaN is counted and left out.
 
@@ -50,7 +54,7 @@ def train(
         checkpoint: A file that is written twice a minute, on Ctrl-C and at the end. If it exists,
             the run resumes from it, and ends with the weights of an unbroken run. Each run of a
             black box is stored in it as it finishes, and only those that failed are repeated.
-        progress: Whether to draw a progress bar on standard error.
+        progress: Whether to draw a progress bar, and print `coupled`, on standard error.
         executor: Runs a black box in parallel, on threads, processes or a cluster.
 
     Returns:
@@ -73,6 +77,25 @@ def train(
         return train_on_runs(
             system, grid, recipe, key, checkpoint=checkpoint, progress=progress, executor=executor
         )
+    source, first = first_source(system, grid, recipe, module, checkpoint)
+    training = windowed_training if first.segments is None else shooting_training
+    return repaired(
+        training(source, first).run(checkpoint, progress),
+        lambda other: source if other == first else source.following(other),
+        may_shorten=recipe.window is None,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+
+
+def first_source(
+    system: System,
+    grid: Grid,
+    recipe: Recipe,
+    module: str | None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> tuple[ExampleSource, Recipe]:
+    """With the recipe that has the window: the given one, a checkpoint's, or one that composes."""
     check_problem(system, grid)
     if Modules(system).has_feedthrough or not all(x0.size for x0 in jax.tree.leaves(system.x0)):
         raise ValueError(
@@ -80,10 +103,16 @@ def train(
             "that holds the module to be learned, and pass the surrogate for that type alone, or "
             "take Recipe(form='causal')."
         )
-    system = _trainable(system, grid)
-    recipe = _with_window(recipe, grid)
-    training = windowed_training if recipe.segments is None else shooting_training
-    return training(system, grid, _module_type(system, module), recipe).run(checkpoint, progress)
+    system, usual = _trainable(system, grid), _with_window(recipe, grid)
+    source = ExampleSource(system, grid, _module_type(system, module), usual)
+    if recipe.window is not None or recipe.segments is not None:
+        return source, usual
+    settings = stored_header(checkpoint).get("settings")
+    window = settings.get("window") if isinstance(settings, dict) else None
+    if window not in windows_of(grid):
+        window = composing_window(source)
+    chosen = dataclasses.replace(usual, window=window)
+    return source if chosen == usual else source.following(chosen), chosen
 
 
 def measure_held_out(
@@ -117,14 +146,11 @@ def _with_window(recipe: Recipe, grid: Grid) -> Recipe:
         return dataclasses.replace(recipe, window=grid.steps, segments=segments)
     if recipe.window is not None and grid.steps % recipe.window == 0:
         return recipe
-    wanted = recipe.window or _WINDOW
-    # The whole-trajectory form is another method, so it is never chosen unasked.
-    divisors = [n for n in range(1, max(grid.steps, 2)) if grid.steps % n == 0]
-    nearest = min(divisors, key=lambda n: abs(math.log(n / wanted)))
+    nearest = nearest_window(grid, recipe.window or USUAL_WINDOW)
     if recipe.window is not None:
         raise ValueError(
-            f"`window` must divide the grid's {grid.steps} steps, got {wanted}. Take {nearest}, or "
-            f"{grid.steps} for whole trajectories."
+            f"`window` must divide the grid's {grid.steps} steps, got {recipe.window}. Take "
+            f"{nearest}, or {grid.steps} for whole trajectories."
         )
     return dataclasses.replace(recipe, window=nearest)
 

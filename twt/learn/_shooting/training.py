@@ -5,8 +5,6 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model.grid import Grid
-from ..._model.system import System
 from .._recipe import Recipe, segment_recipe
 from .._windowed.data.source import ExampleSource
 from .._windowed.model import Model
@@ -18,11 +16,11 @@ from .shear import fit_shear
 _OUTLIERS = 0.001  # of the inputs, at either end
 
 
-def shooting_training(system: System, grid: Grid, module: str, recipe: Recipe) -> Training:
-    source = ExampleSource(system, grid, module, recipe)
+def shooting_training(source: ExampleSource, recipe: Recipe) -> Training:
+    system, grid, module = source.system, source.grid, source.module
     outer, segments = dataclasses.replace(recipe, segments=None), segment_recipe(recipe)
     whole = Rounds(ExampleSource(system, grid, module, outer, shows_states=True), outer)
-    short = Rounds(ExampleSource(system, grid, module, segments), segments)
+    short = Rounds(source.following(segments), segments)
 
     def assemble(guess: Model, segment: Model) -> ShootingModel:
         inputs = short.source.samples(short.examples(0).us)

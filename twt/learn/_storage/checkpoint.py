@@ -12,6 +12,14 @@ _KIND = "checkpoint"
 Restored = TypeVar("Restored")
 
 
+def stored_header(path: str | os.PathLike[str] | None) -> dict[str, Any]:
+    """Empty if there is no sound checkpoint. `Checkpoint.read` says what is wrong with one."""
+    try:
+        return {} if path is None else container.read(path, _KIND)[0]
+    except (ValueError, OSError):
+        return {}
+
+
 class Checkpoint:
     """A file that serves only a run with the same format and `settings`. Without a path, none."""
 

@@ -16,8 +16,9 @@ from jaxtyping import PyTree
 from ..._base.atomic import write_atomically
 from ..._base.trees import path_name
 
-WINDOWED, CAUSAL, SHOOTING, FITTED = 1, 2, 3, 4  # a file has the oldest format that holds its form
-_DTYPES = {WINDOWED: ("F32",), CAUSAL: ("F32", "F64"), SHOOTING: ("F32",), FITTED: ("F64",)}
+WINDOWED, CAUSAL, SHOOTING, FITTED, ANGLES = range(1, 6)  # a file has the oldest that holds it
+_DTYPES = dict.fromkeys([WINDOWED, SHOOTING, ANGLES], ("F32",))
+_DTYPES |= dict.fromkeys([CAUSAL, FITTED], ("F32", "F64"))
 FORMAT = max(_DTYPES)
 MAX_FILE_BYTES = 2**30  # thirty times the paper's largest network
 MAX_HEADER_BYTES = 2**24

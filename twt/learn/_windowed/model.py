@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._base.precision import full_precision
@@ -26,6 +27,8 @@ class Layout(eqx.Module):
     latent: bool = eqx.field(static=True)
     odd: bool = eqx.field(static=True)
     clock: tuple[float, float] | None = eqx.field(static=True)
+    # The network sees these states by sine and cosine, and gives their change.
+    angles: tuple[int, ...] = eqx.field(static=True, default=())
 
 
 class Model(eqx.Module):
@@ -47,6 +50,7 @@ class Model(eqx.Module):
 
     def __init__(self, layout: Layout, width: int, blocks: int, key: PRNGKeyArray) -> None:
         scalars = layout.states + layout.params + (2 * _CLOCK_HARMONICS if layout.clock else 0)
+        scalars += len(layout.angles)
         features, drive = scalars + layout.drive_components, layout.size * layout.inputs
         results = layout.size * layout.outputs + (0 if layout.latent else layout.states)
         self.layout = layout
@@ -78,7 +82,13 @@ class Model(eqx.Module):
         layout, features = self.layout, self.features(start, x0, params, us)
         results = self.baseline(features) + self.decoder @ self.network(features)
         ys, x1 = jnp.split(mirror_sign(layout, x0) * results, [layout.size * layout.outputs])
-        return ys.reshape(layout.size, layout.outputs), None if layout.latent else x1
+        x1 = None if layout.latent else x1 + angles_of(layout, x0)
+        return ys.reshape(layout.size, layout.outputs), x1
+
+
+def angles_of(layout: Layout, x: Array) -> Any:
+    """`x`, with zeros for its other states."""
+    return jnp.where(np.isin(np.arange(len(x)), layout.angles), x, 0) if layout.angles else 0
 
 
 def mirror_sign(layout: Layout, x0: Array) -> Any:
@@ -91,6 +101,10 @@ def flat_arguments(
     sign = mirror_sign(layout, x0)
     numbers = jax.tree.leaves(eqx.filter(params, eqx.is_array_like))
     scalars = [sign * x0, *map(jnp.ravel, numbers)]
+    if layout.angles:
+        angles = np.array(layout.angles)
+        scalars[0] = scalars[0].at[angles].set(jnp.sin(sign * x0[angles]))
+        scalars.append(jnp.cos(x0[angles]))
     if layout.clock:
         t0, t1 = layout.clock
         phases = jnp.pi * (start - t0) / (t1 - t0) * jnp.arange(1, _CLOCK_HARMONICS + 1)

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from .._recipe import Recipe
 from .data.examples import Examples
-from .model import Layout, Model, flat_arguments, mirror_sign
+from .model import Layout, Model, angles_of, flat_arguments, mirror_sign
 
 _NEGLIGIBLE = 1e-4  # a principal component this much smaller than the first is dropped
 _ROUND_OFF = 1e-6  # of float32 data, relative to its size
@@ -21,7 +21,8 @@ _RIDGE = 1e-3  # keeps the linear part from leaning on directions that the data 
 
 
 def _results(layout: Layout, example: Examples) -> Array:
-    parts = [example.ys.ravel()] if layout.latent else [example.ys.ravel(), example.x1]
+    x1 = [] if layout.latent else [example.x1 - angles_of(layout, example.x0)]
+    parts = [example.ys.ravel(), *x1]
     return mirror_sign(layout, example.x0) * jnp.concatenate(parts)
 
 
@@ -126,6 +127,7 @@ def initial_model(
     recipe: Recipe,
     latent: bool,
     clock: tuple[float, float] | None,
+    angles: tuple[int, ...],
     key: PRNGKeyArray,
 ) -> tuple[Model, Array]:
     """A model scaled to `examples`, and the projector that its decoder inverts."""
@@ -140,6 +142,7 @@ def initial_model(
         latent=latent,
         odd=recipe.odd,
         clock=clock,
+        angles=angles,
     )
     scalars, drives, results = (np.asarray(part, float) for part in _flatten(draft, examples))
     before, features = _fit_arguments(scalars, drives, draft, recipe)

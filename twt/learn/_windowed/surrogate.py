@@ -17,7 +17,7 @@ from ..._model.grid import Grid
 from .._coverage import coverage_from_json
 from .._recipe import Recipe, from_json, to_json
 from .._storage import container
-from .._surrogate import CONVENTION, HeldOut, Surrogate
+from .._surrogate import CONVENTION, Coupled, HeldOut, Surrogate
 from .data.fingerprint import Fingerprint
 from .model import Layout, Model
 
@@ -99,17 +99,26 @@ class WindowedSurrogate(Surrogate):
             "convention": CONVENTION,
             "recipe": to_json(self.recipe),
             "grid": dataclasses.asdict(self.grid),
-            **{name: dataclasses.asdict(layout) for name, layout in self.model.layouts.items()},
+            **{name: _layout_to_json(layout) for name, layout in self.model.layouts.items()},
             "signature": self.signature,
             "coverage": self.coverage.ranges,
             "fingerprint": json.loads(self.fingerprint.text),
             "held_out": self.held_out._asdict(),
+            "coupled": self.coupled,
         }
-        return header, container.arrays_of(self.model), format_of(self.recipe)
+        version = format_of(self.recipe, self.model.layout.angles)
+        return header, container.arrays_of(self.model), version
 
 
-def format_of(recipe: Recipe) -> int:
-    return container.WINDOWED if recipe.segments is None else container.SHOOTING
+def format_of(recipe: Recipe, angles: tuple[int, ...]) -> int:
+    if recipe.segments is not None:
+        return container.SHOOTING
+    return container.ANGLES if angles else container.WINDOWED
+
+
+def _layout_to_json(layout: Layout) -> dict[str, Any]:
+    """Older formats have no entry for angles."""
+    return {k: v for k, v in dataclasses.asdict(layout).items() if k != "angles" or v}
 
 
 def read_windowed(
@@ -129,7 +138,12 @@ def read_windowed(
         coverage=coverage_from_json(header["coverage"]),
         fingerprint=Fingerprint(json.dumps(header["fingerprint"])),
         held_out=HeldOut(**{name: float(value) for name, value in header["held_out"].items()}),
+        coupled=_coupled(*header["coupled"]) if header.get("coupled") else None,
     )
+
+
+def _coupled(error: Any, rho: Any, repairs: Any) -> Coupled:
+    return Coupled(None if error is None else float(error), float(rho), tuple(map(str, repairs)))
 
 
 def windowed_skeleton(
@@ -156,5 +170,8 @@ def _layout(fields: dict[str, Any]) -> Layout:
     if clock is not None:
         t0, t1 = map(float, clock)
         clock = t0, t1
+    angles = tuple(check_count(state, "angles", 0) for state in fields.pop("angles", ()))
     sizes = {name: check_count(value, name, 0) for name, value in fields.items()}
-    return Layout(clock=clock, latent=bool(latent), odd=bool(odd), **sizes)
+    if max(angles, default=-1) >= sizes["states"]:
+        raise ValueError("its angles are not among its states")
+    return Layout(clock=clock, latent=bool(latent), odd=bool(odd), angles=angles, **sizes)

@@ -1,4 +1,4 @@
-"""Train a surrogate for a model, and print its held-out error."""
+"""Train a surrogate for a model, and print its error alone and in the system."""
 
 import argparse
 import dataclasses
@@ -92,10 +92,12 @@ def run(args: argparse.Namespace) -> int:
         windows = grid.steps // surrogate.window
         span = "a whole trajectory" if windows == 1 else f"one of {windows} sequential windows"
         span += f" of {surrogate.window} steps"
+    print(describe_error(surrogate, span))
+    if surrogate.coupled is not None:
+        print(f"In the given system:\n  {surrogate.coupled}.")
     print(
-        f"{describe_error(surrogate, span)}\n"
-        f"Wrote {args.out}. Coupling amplifies that error: put "
-        f"operator=twt.learn.load({str(args.out)!r}) in a Case, and run `twt verify`."
+        f"Wrote {args.out}. To check it, put operator=twt.learn.load({str(args.out)!r}) in a "
+        "Case, and run `twt verify`."
     )
     if has_boxes:
         print(f"The runs are kept in {checkpoint}, for training again with other options.")

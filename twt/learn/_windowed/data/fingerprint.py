@@ -20,6 +20,7 @@ from ...._model.parameters import unwrap
 
 PROBES = 64
 _ROUND_OFF = 1e-5  # of a field in float32
+_TURN = 1e-3  # of a change by one radian: the round-off of an angle that has turned many times
 _FIELDS = ("t", "x", "u", "rates", "outputs")
 
 
@@ -88,6 +89,17 @@ class EquationSamples(NamedTuple):
         mirrored = _evaluate(*self._traceable()._replace(x=-self.x, u=-self.u))
         pairs = zip(_evaluate(*self._traceable()), mirrored, strict=True)
         return all(_difference(plain, -other) < _ROUND_OFF for plain, other in pairs)
+
+    def angles(self) -> tuple[int, ...]:
+        """The states that matter to the field and the output, but not by whole turns."""
+        plain = _evaluate(*self._traceable())
+
+        def change(state: int, shift: float) -> float:
+            x = np.asarray(self.x) + np.float32(shift) * (np.arange(self.x.shape[1]) == state)
+            return max(map(_difference, _evaluate(*self._traceable()._replace(x=x)), plain))
+
+        states = range(self.x.shape[1])
+        return tuple(n for n in states if change(n, 2 * np.pi) < _TURN * min(1, change(n, 1)))
 
     def _traceable(self) -> "EquationSamples":
         return self._replace(params=_with_flags(self.params))

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...._base.arrays import cast
 from ...._core.integrate import integrate
@@ -26,6 +26,9 @@ _MIN_FINITE = 0.5  # with fewer finite runs, the survivors no longer stand for t
 _MIN_MOVING = 0.1
 _MAX_PARAMS = 256  # each example carries its own copy
 _MAX_WAVEFORM = 4096  # numbers; their principal components cost the cube
+
+
+_given_runs = eqx.filter_jit(coupled_run)
 
 
 class _Chunk(NamedTuple):
@@ -60,7 +63,7 @@ class ExampleSource(eqx.Module):
         self.window, self.basis, self.substeps = recipe.window, recipe.basis, recipe.substeps
         self.perturbation, self.buffered = recipe.perturbation, recipe.buffered
         self.stated = {name: np.array(ends, np.float32) for name, ends in recipe.ranges.items()}
-        given = eqx.filter_jit(coupled_run)(self.system, grid, recipe.substeps)
+        given = _given_runs(self.system, grid, recipe.substeps)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(given)):
             raise ValueError(
                 "The given system reaches NaN or infinity under RK4 in float32, so it yields no "
@@ -88,6 +91,18 @@ class ExampleSource(eqx.Module):
     @property
     def examples_per_system(self) -> int:
         return len(Modules(self.system).groups[self.module].x0) * (self.grid.steps // self.window)
+
+    def following(self, recipe: Recipe) -> "ExampleSource":
+        return ExampleSource(self.system, self.grid, self.module, recipe)
+
+    def given_runs(self) -> dict[str, Run]:
+        return _given_runs(self.system, self.grid, self.substeps)
+
+    def starts(self, key: PRNGKeyArray, count: int) -> Int[Array, " count"]:
+        """Of windows, at random. The first is favoured, since its errors last longest."""
+        last = self.grid.steps - self.window
+        first = jax.random.randint(key, (count,), -2 * self.window, last + self.window, jnp.int32)
+        return jnp.clip(first, 0, last)
 
     def draw(self, key: PRNGKeyArray, size: int) -> Examples:
         """`size` checked examples in random order; some repeat if many had to be discarded."""
@@ -120,12 +135,9 @@ class ExampleSource(eqx.Module):
         return jax.vmap(one)(jax.random.split(key, self.systems_per_chunk))
 
     def _cut(self, run: Run, drawn: dict[str, Array], key: PRNGKeyArray) -> _Chunk:
-        """Windows at random starts. The first is favoured, since its errors last longest."""
         run = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), run)
-        windows, last = self.grid.steps // self.window, self.grid.steps - self.window
-        rows = jnp.repeat(jnp.arange(len(run.xs)), windows)
-        first = jax.random.randint(key, rows.shape, -2 * self.window, last + self.window, jnp.int32)
-        first = jnp.clip(first, 0, last)
+        rows = jnp.repeat(jnp.arange(len(run.xs)), self.grid.steps // self.window)
+        first = self.starts(key, len(rows))
 
         def coefficients(waveforms: Array) -> Array:
             if not self.whole:

@@ -12,7 +12,6 @@ from ..._recipe import Recipe, to_json
 from ..._storage import container
 from ..._storage.checkpoint import Checkpoint
 from ..data.source import ExampleSource
-from ..surrogate import format_of
 from .optimise import TrainingState
 
 _SAME_SYSTEM = 1e-4  # relative; what round-off may do to the statistics of a float32 run
@@ -26,10 +25,14 @@ class Progress(NamedTuple):
 
 class Store:
     def __init__(
-        self, path: str | os.PathLike[str] | None, source: ExampleSource, recipe: Recipe
+        self,
+        path: str | os.PathLike[str] | None,
+        source: ExampleSource,
+        recipe: Recipe,
+        version: int,
     ) -> None:
         problem = {"grid": dataclasses.asdict(source.grid), "module": source.module}
-        self._file = Checkpoint(path, format_of(recipe), to_json(recipe) | problem)
+        self._file = Checkpoint(path, version, to_json(recipe) | problem)
         # Numbers that change with the equation, its values or the coupling.
         spreads = [(s.x_spread, s.u_spread, s.y_spread) for s in source.scales.values()]
         leaves = jax.tree.leaves((source.ranges, spreads))

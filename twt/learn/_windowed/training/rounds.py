@@ -17,14 +17,18 @@ from .streams import Stream, key_for
 
 _ROUND = 2**17  # examples held at once
 _ROUND_SAMPLES = 2**26  # or fewer, if their waveforms would hold more numbers than this
+_OWN = 0.5
 _STRIDE = 25  # steps between two looks at the clock and the loss
 
 
 class Rounds:
-    """Training in rounds, each on fresh examples that depend only on the seed and its number."""
+    """Training in rounds, each on fresh examples that depend only on the seed and its number.
 
-    def __init__(self, source: ExampleSource, recipe: Recipe) -> None:
-        self.source, self.recipe = source, recipe
+    If there are `own` examples, they fill a share of each round.
+    """
+
+    def __init__(self, source: ExampleSource, recipe: Recipe, own: Examples | None = None) -> None:
+        self.source, self.recipe, self._own = source, recipe, own
         scale = source.scales[source.module]
         numbers = recipe.basis.size(source.window + 1) * (len(scale.u_mean) + len(scale.y_spread))
         size = min(_ROUND, _ROUND_SAMPLES // numbers, recipe.steps * recipe.batch // recipe.reuse)
@@ -34,7 +38,13 @@ class Rounds:
 
     def _draw(self, number: int) -> Examples:
         key = jax.random.fold_in(key_for(Stream.DATA, self.recipe.seed), number)
-        return self.source.draw(key, self.size)
+        if not self._own:
+            return self.source.draw(key, self.size)
+        rng, count = np.random.default_rng([self.recipe.seed, number]), int(_OWN * self.size)
+        own = self._own[np.resize(rng.permutation(len(self._own)), count)]
+        parts = self.source.draw(key, self.size - count), own
+        mixed = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return mixed[rng.permutation(self.size)]
 
     def run(
         self, step: int, state: TrainingState, seen: Callable[[Examples], None]

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ...._model.grid import Grid
 from ...._model.modules import Modules
 from ...._model.parameters import unwrap
-from ...._model.system import System
 from ..._coverage import union
 from ..._optimiser import first_moments
 from ..._recipe import Recipe
+from ..._storage import container
+from ..._storage.checkpoint import stored_header
 from ..._supervise import run_with_checkpoints
 from ..data.examples import Examples
 from ..data.fingerprint import PROBES, EquationSamples
 from ..data.source import ExampleSource
 from ..scaling import initial_model
-from ..surrogate import WindowedSurrogate, signature_of
+from ..surrogate import WindowedSurrogate, format_of, signature_of
 from .measure import coverage_of, held_out_error
 from .optimise import TrainingState
 from .progress import Progress, Store
@@ -39,11 +39,13 @@ class Training(NamedTuple):
 
     def run(self, checkpoint: str | os.PathLike[str] | None, progress: bool) -> WindowedSurrogate:
         source, recipe, sample = self.source, self.recipe, self.stages[0].examples(0)[:_SCALING]
-        probes = _probes(source, sample[:PROBES])
+        probes = probes_of(source, sample)
         _check_options(recipe, sample, probes)
         forced = probes.depends_on_time(source.grid)
-        states = tuple(_first_state(stage, forced) for stage in self.stages)
-        store = Store(checkpoint, source, recipe)
+        has_no_angles = stored_header(checkpoint).get("format") == container.WINDOWED
+        angles = () if source.whole or has_no_angles else probes.angles()
+        states = tuple(_first_state(stage, forced, angles) for stage in self.stages)
+        store = Store(checkpoint, source, recipe, format_of(recipe, angles))
         reached = store.resume(
             Progress(step=0, states=states, coverage=coverage_of(sample, source, forced))
         )
@@ -79,22 +81,24 @@ class Training(NamedTuple):
             before += stage.recipe.steps
 
 
-def windowed_training(system: System, grid: Grid, module: str, recipe: Recipe) -> Training:
-    source = ExampleSource(system, grid, module, recipe)
-    stages = [Rounds(source, recipe)]
+def windowed_training(
+    source: ExampleSource, recipe: Recipe, own: Examples | None = None
+) -> Training:
+    stages = [Rounds(source, recipe, own)]
     return Training(source=source, recipe=recipe, stages=stages, assemble=lambda network: network)
 
 
-def _first_state(stage: Rounds, forced: bool) -> TrainingState:
+def _first_state(stage: Rounds, forced: bool, angles: tuple[int, ...]) -> TrainingState:
     whole, grid = stage.source.whole, stage.source.grid
     clock = (grid.t0, grid.t1) if forced and not whole else None
     key, sample = key_for(Stream.WEIGHTS, stage.recipe.seed), stage.examples(0)[:_SCALING]
-    model, projector = initial_model(sample, stage.recipe, whole, clock, key)
+    model, projector = initial_model(sample, stage.recipe, whole, clock, angles, key)
     return TrainingState(model=model, projector=projector, moments=first_moments(model.network))
 
 
-def _probes(source: ExampleSource, examples: Examples) -> EquationSamples:
+def probes_of(source: ExampleSource, examples: Examples) -> EquationSamples:
     group, grid = Modules(source.system).groups[source.module], source.grid
+    examples = examples[:PROBES]
     given = unwrap(group.params)
     times = np.linspace(grid.t0, grid.t1, len(examples), dtype=np.float32)
     inputs, params = source.samples(examples.us)[:, 0], eqx.combine(examples.params, given)

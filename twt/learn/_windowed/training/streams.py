@@ -11,6 +11,7 @@ class Stream(enum.IntEnum):
     DATA = 1
     PENALTY = 2
     HELD_OUT = 3
+    FIXED_POINTS = 4
 
 
 def key_for(stream: Stream, seed: int) -> PRNGKeyArray:

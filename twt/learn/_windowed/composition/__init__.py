@@ -1,0 +1,1 @@
+"""Whether a surrogate composes, and what training does so that it will."""
