@@ -90,7 +90,7 @@ def test_a_checkpoint_keeps_its_window(trained, checkpoint):
     [
         (None, 2.0, [(10, None, 0), (5, None, 1), (2, None, 1)], "fewer than 10 steps"),
         (10, 2.0, [(10, None, 0), (10, None, 1), (10, "power", 2)], "fewer than 10 steps"),
-        (10, 0.1, [(10, None, 0), (10, None, 1)], "magnifies small errors"),
+        (10, 0.1, [(10, None, 0), (10, None, 1), (10, None, 2)], "magnifies small errors"),
     ],
 )
 def test_what_does_not_compose_is_repaired_in_turn_and_then_reported(
@@ -140,6 +140,7 @@ def test_a_given_window_stays_and_is_repaired_by_its_own_solves():
     network = networks.fitzhugh_nagumo()
     surrogate = train(*network, Recipe(window=25, steps=2000))
     assert surrogate.window == 25
+    print(surrogate.coupled)
     assert surrogate.coupled.repairs
     assert error(surrogate, *network) < 0.01
 
@@ -156,5 +157,5 @@ def test_the_defaults_compose(network):
     assert given < 0.01
     if doubled > 0.05:
         report = twt_verify.verify(twt_verify.Case(*network(2), operator=surrogate))
-        print(report.cause)
-        assert report.cause in ("coverage", "contraction")
+        print(report.causes)
+        assert {"coverage", "contraction"} & set(report.causes)

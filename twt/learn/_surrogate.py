@@ -39,7 +39,7 @@ class Coupled(NamedTuple):
         error = "no solution" if self.error is None else f"error {100 * self.error:.3g}%"
         repairs = f", after {' and '.join(self.repairs)}" * bool(self.repairs)
         return (
-            f"{error}{repairs}. ρ is {self.rho:.2g}, and reaches 1 at about {self.margin:.2g} "
+            f"{error}{repairs}. ρ is {self.rho:.2g}, and reaches 1 at about {self.margin:.3g} "
             "times this coupling"
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 import twt
 
 from .._evidence.context import CheckContext
-from .._evidence.coupled.replay import arguments_in_solve
+from .._evidence.coupled.isolation import error_alone, thin_data
 from .._evidence.coupled.solves import outputs, solution
 from .._evidence.coupled.spectra import spectra
 from .._evidence.limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
@@ -81,28 +81,19 @@ def isolated_error(context: CheckContext) -> Measurement:
 @for_each_type
 def _operator_in_isolation(context: CheckContext, key: str) -> Measurement:
     learned_operator(context, key)
-    probes, seen = probe_windows(context, key), arguments_in_solve(context, key)
-    # The probes' own modules and windows, but with what the fixed point feeds them.
-    steps, starts = probes.steps, np.array([start for start, _, _ in seen])
-    windows = [seen[np.abs(starts - t).argmin()] for t in probes.ts[:, 0]]
-    if all(us.shape[1] == steps + 1 for _, _, us in windows):
-        x0, us = (
-            np.array([w[part][m] for w, m in zip(windows, probes.modules, strict=True)], float)
-            for part in (1, 2)
-        )
-        probes = probes.replace(x0=x0, us=us)
-    alone = worst_channel_error(probes.run().ys, exact_response(probes).ys)
-    note, data = "", {}
+    alone, note, data = error_alone(context, key), "", {}
     if solution(context).successful and alone > 0:
         data = {
             "amplification": distance(context, outputs(context), reference_solution(context).ys)
             / alone
         }
         note = f"Coupling and the chain of windows amplify it {data['amplification']:.3g}-fold."
-    message = (
-        f"Over one window, in isolation, the operator is already off by {percent(alone)}. {note}"
+    thin = thin_data(context, key)
+    first = f"Over one window, in isolation, the operator is already off by {percent(alone)}."
+    message, cause = " ".join(filter(None, [first, note, thin])), "coverage" if thin else "accuracy"
+    return Measurement(
+        alone, context.waveform_tolerance, message, note=note, data=data, cause=cause
     )
-    return Measurement(alone, context.waveform_tolerance, message.strip(), note=note, data=data)
 
 
 @for_each_type

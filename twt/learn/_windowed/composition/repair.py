@@ -9,6 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from ...._core.contraction.boundary import predict_boundary
 from ...._model.modules import SINGLE_TYPE
 from ..._recipe import Recipe
@@ -24,7 +27,8 @@ from .window import SAFE_GAIN, nearest_window
 _REPAIRS = 2  # each costs as much as the first training
 _ENOUGH = 0.01  # a coupled error that needs none
 _AMPLIFIED = 3  # times the held-out error: up to there, it is accuracy that lacks
-_SHORTER, _OWN_DATA, _PENALTY = "a shorter window", "data from its own solves", "a penalty on ρ"
+_SHORTER, _PENALTY = "a shorter window", "a penalty on ρ"
+_OWN_DATA, _MORE_DATA = "data from its own solves", "more such data"
 
 
 class _Attempt(NamedTuple):
@@ -47,22 +51,24 @@ def _composes(surrogate: WindowedSurrogate) -> bool:
     return _error(surrogate) <= max(_ENOUGH, _AMPLIFIED * surrogate.held_out.median)
 
 
-def _next(last: WindowedSurrogate, source: ExampleSource, may_shorten: bool) -> _Attempt | None:
+def _next(
+    last: WindowedSurrogate, own: Examples | None, source: ExampleSource, may_shorten: bool
+) -> _Attempt:
+    """`own` are the examples from earlier solves that `last` has learned."""
     recipe, (error, rho, done) = last.recipe, _coupled(last)
     is_unstable, half = error is None or rho > SAFE_GAIN, nearest_window(last.grid, last.window / 2)
-    if may_shorten and half < last.window and (is_unstable or _OWN_DATA in done):
+    if may_shorten and half < last.window and (is_unstable or own):
         return _Attempt(dataclasses.replace(recipe, window=half), None, (_SHORTER,))
-    if _OWN_DATA not in done:
-        return _Attempt(recipe, own_examples(last, source), (*done, _OWN_DATA))
-    layout = last.model.layout
+    more = own_examples(last, source)
+    if not own:
+        return _Attempt(recipe, more, (*done, _OWN_DATA))
+    own, layout = jax.tree.map(lambda *parts: np.concatenate(parts), own, more), last.model.layout
     is_square = source.module == SINGLE_TYPE and layout.inputs == layout.outputs
-    if is_unstable and is_square and recipe.penalty is None:
-        norm = predict_boundary(source.system, source.grid, last, iterations=4).coupling_norm
-        bounded = dataclasses.replace(
-            recipe, penalty="power", penalty_bound=SAFE_GAIN / (norm or 1)
-        )
-        return _Attempt(bounded, own_examples(last, source), (*done, _PENALTY))
-    return None
+    if not (is_unstable and is_square and recipe.penalty is None):
+        return _Attempt(recipe, own, (*done, _MORE_DATA))
+    bound = SAFE_GAIN / (predict_boundary(source.system, last.grid, last).coupling_norm or 1)
+    recipe = dataclasses.replace(recipe, penalty="power", penalty_bound=bound)
+    return _Attempt(recipe, own, (*done, _PENALTY))
 
 
 def repaired(
@@ -73,16 +79,17 @@ def repaired(
     progress: bool,
 ) -> WindowedSurrogate:
     """The best of `first` and its repairs, measured. Whole trajectories are only measured."""
-    source = source_for(first.recipe)
+    source, own = source_for(first.recipe), None
     found = [with_coupled(first, source)]
     files = [checkpoint and f"{os.fspath(checkpoint)}.repair{n + 1}" for n in range(_REPAIRS)]
     for file in [] if source.whole else files:
-        if _composes(found[-1]) or not (attempt := _next(found[-1], source, may_shorten)):
+        if _composes(found[-1]):
             break
+        attempt = _next(found[-1], own, source, may_shorten)
         if progress:
             print(f"Coupled: {found[-1].coupled}. Trying {attempt.repairs[-1]}.", file=sys.stderr)
-        source = source_for(attempt.recipe)
-        training = windowed_training(source, attempt.recipe, attempt.own)
+        source, own = source_for(attempt.recipe), attempt.own
+        training = windowed_training(source, attempt.recipe, own)
         found.append(with_coupled(training.run(file or None, progress), source, attempt.repairs))
     for file in filter(None, files):
         Path(file).unlink(missing_ok=True)

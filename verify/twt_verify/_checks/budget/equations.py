@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._evidence.context import CheckContext
 from ..._evidence.coupled.exact_operators import with_exact_operators, with_exact_operators_in_basis
+from ..._evidence.coupled.isolation import thin_data
 from ..._evidence.coupled.replay import join, replay
 from ..._evidence.coupled.solves import outputs, solution
 from ..._evidence.excerpt import excerpt
@@ -36,12 +37,15 @@ def error_against_reference(context: CheckContext) -> Measurement:
     budget["feedforward"] = distance(context, uncoupled, exact)
     largest = max(shares, key=lambda name: np.nan_to_num(shares[name]))
     cancels = ", which the others partly cancel" if shares[largest] > 1.05 * total else ""
-    coarse = " The grid is too coarse." * (largest == "discretisation")
+    why, cause = " The grid is too coarse." * (largest == "discretisation"), _SHARES[largest]
+    if largest == "learning" and not found.passed:
+        thin = next(filter(None, (thin_data(context, key) for key in context.operators)), "")
+        why, cause = (f" {thin}", "coverage") if thin else (why, cause)
     return dataclasses.replace(
         found,
         message=f"{found.message} The residual is {budget['residual']:.0e}. The largest share is "
-        f"{largest}, {percent(shares[largest])}{cancels}.{coarse} {found.note}".strip(),
-        cause=_SHARES[largest],
+        f"{largest}, {percent(shares[largest])}{cancels}.{why} {found.note}".strip(),
+        cause=cause,
         data={**found.data, "budget": budget, "trajectories": _worst_output(context)},
     )
 
