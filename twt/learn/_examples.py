@@ -1,4 +1,5 @@
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -75,7 +76,7 @@ def examples(
             "call `train`."
         )
     source, recipe = first_source(system, grid, recipe, module)
-    drawn = source.draw(jax.random.fold_in(key_for(Stream.DATA, recipe.seed), 0), count)
+    drawn: Any = source.draw(jax.random.fold_in(key_for(Stream.DATA, recipe.seed), 0), count)
     ts, probes = np.asarray(grid.ts(np.float32)), probes_of(source, drawn)
     return Windows(
         ts=ts[

@@ -43,7 +43,7 @@ def without_copies(data: Dataset) -> Dataset:
             f"{others}. Runs count from 0.",
             stacklevel=3,
         )
-    return data[~within.any(1)]
+    return data[np.flatnonzero(~within.any(1))]
 
 
 def _passages(samples: Float[np.ndarray, "samples outputs"]) -> set[bytes]:

@@ -1,5 +1,7 @@
 """The state in which a fitted model starts, for given first values of its outputs."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -54,9 +56,7 @@ def start_alike(data: Dataset) -> bool:
 
 
 @eqx.filter_jit
-def _trajectories(
-    network: AbstractNetwork, z: Array, states: Array, us: Array
-) -> tuple[Array, Array]:
+def _trajectories(network: AbstractNetwork, z: Any, states: Any, us: Any) -> tuple[Array, Array]:
     return jax.vmap(network.trajectory)(z, states, us)
 
 

@@ -93,7 +93,7 @@ def with_coupled(
     if solution.successful:
         found = Modules(system).by_type(solution.ys)
         error = max(_relative_error(np.asarray(found[k]), np.asarray(runs[k].ys)) for k in runs)
-    rho = float(np.nan_to_num(np.float32(rho), nan=np.finfo(np.float32).max))
+    rho = rho if np.isfinite(rho) else float(np.finfo(np.float32).max)  # a file holds no NaN
     return dataclasses.replace(surrogate, coupled=Coupled(error=error, rho=rho, repairs=repairs))
 
 
