@@ -7,7 +7,7 @@ import numpy as np
 import twt
 
 from .measures import relative_error
-from .networks import fitzhugh_nagumo
+from .networks import rod
 from .units import TRAINED_ERROR, measured_in
 
 
@@ -30,8 +30,8 @@ class Learning:
 
     @measured_in(TRAINED_ERROR)
     def track_coupled_error(self, _: str) -> float:
-        system, grid = fitzhugh_nagumo()
-        recipe = twt.learn.Recipe(steps=800, width=32, buffered=0)
+        system, grid = rod()
+        recipe = twt.learn.Recipe(steps=300)
         surrogate = twt.learn.train(system, grid, recipe, progress=False)
         return relative_error(twt.solve(system, grid, surrogate).ys, twt.integrate(system, grid).ys)
 

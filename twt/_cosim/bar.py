@@ -10,7 +10,7 @@ from .._model.grid import Grid
 _LONG_SECONDS = 2.0  # after which a bar that was not asked for appears
 _REFRESH_SECONDS = 0.1
 
-Report = Callable[[int, int], None]  # gets the steps that are finished, and the runs so far
+Report = Callable[[float, int], None]  # gets the steps that are finished, and the runs so far
 
 
 @contextlib.contextmanager
@@ -35,7 +35,7 @@ def progress_bar(grid: Grid, wanted: bool | None) -> Iterator[Report]:
     )
     task, due = bar.add_task("", total=grid.steps), time.monotonic() + _LONG_SECONDS * (not wanted)
 
-    def report(steps: int, runs: int) -> None:
+    def report(steps: float, runs: int) -> None:
         nonlocal due
         if time.monotonic() >= due or (steps == grid.steps and bar.live.is_started):
             text = f"t = {grid.t0 + steps * grid.dt:.6g}, {runs:,} runs"

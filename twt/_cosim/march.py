@@ -58,7 +58,7 @@ class March:
                         self._record = Record(problem, self._stride, self._history)
             record = self._record
             if failure is None:
-                return record.finished(self._runner.runs)
+                return record.finished(self._runner)
             self.failure = failure.message
             if throw:
                 raise eqx.EquinoxRuntimeError(
@@ -67,10 +67,10 @@ class March:
                 )
         except BaseException as error:
             with contextlib.suppress(AttributeError):  # an exception may be frozen
-                error.partial = self._record.finished(self._runner.runs)  # pyright: ignore
+                error.partial = self._record.finished(self._runner)  # pyright: ignore
             raise
         record.note(failure.residuals)
-        return record.failed(failure.result, self._runner.runs)
+        return record.failed(failure.result, self._runner)
 
     def _march(self, report: Report) -> _Failure | None:
         problem, record, runner = self._problem, self._record, self._runner
@@ -88,6 +88,7 @@ class March:
             record.sweeps += sweep.sweeps or 1
             if found.explain is None and (jump := sweep.first_jump() or steps) < steps:
                 schedule.cut(jump)
+                record.rejected += 1
                 guess = samples(found.best, slice(jump + 1))
             elif found.explain is None:
                 at_switch = sweep.first_jump() is not None
@@ -97,6 +98,7 @@ class March:
                 self._on_window(sweep, span)
             elif schedule.can_shorten(steps):
                 schedule.shorten(steps)
+                record.rejected += 1
             elif sweep.rejections:
                 key, _ = next(iter(sweep.rejections))
                 raise rejection(sweep, not record.windows, key in problem.coupling.stages.iterated)

@@ -49,6 +49,7 @@ class HostProblem:
         window: int,
         window_is_given: bool,
         window_is_fixed: bool,
+        steps_must_fit: bool,
     ) -> None:
         """`originals` holds each type as the user gave it, and `window` is the usual length."""
         self.system, self.grid, self.members = system, grid, members
@@ -75,7 +76,7 @@ class HostProblem:
         }
         self.iterated = rows_of(self.layout, fed_back - discrete)
 
-        if not any(member.is_exported for member in self.members.values()):
+        if steps_must_fit and not any(member.is_exported for member in self.members.values()):
             self._check_steps()  # an FMU would have to be run for that
 
     @functools.cached_property

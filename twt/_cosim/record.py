@@ -8,6 +8,7 @@ from .._model.modules import Modules
 from .._model.solution import RESULTS, Solution
 from .coupling.layout import Blocks, samples
 from .problem import HostProblem
+from .running.jobs import Runner
 
 _RECENT = 10  # steps that the next guess is extrapolated from, or the last window if it is longer
 
@@ -30,7 +31,7 @@ class Record:
         self._saved = problem.layout.full(problem.grid.steps // stride + 1, np.nan)
         self._history: list[list[float]] | None = [] if history else None
         self._after_jump, self.residual = True, 0.0
-        self.start = self.windows = self.iterations = self.sweeps = 0
+        self.start = self.windows = self.iterations = self.sweeps = self.rejected = 0
         self.states = {key: member.x0 for key, member in members.items()}
         self.past = {
             key: np.empty((len(member.x0), len(problem.ts), len(member.inputs)))
@@ -70,23 +71,24 @@ class Record:
         if self._history is not None:
             self._history.append(residuals)
 
-    def finished(self, runs: int) -> Solution:
+    def finished(self, runner: Runner) -> Solution:
         """The finished windows, as a solution on their own times."""
         count = self.start // self._stride + 1 if self.windows else 0
-        return self._solution(slice(count), RESULTS.successful, runs)
+        return self._solution(slice(count), RESULTS.successful, runner)
 
-    def failed(self, result: Any, runs: int) -> Solution:
+    def failed(self, result: Any, runner: Runner) -> Solution:
         """The solution on the whole grid, with NaN after the finished windows."""
-        return self._solution(slice(None), result, runs)
+        return self._solution(slice(None), result, runner)
 
-    def _solution(self, kept: slice, result: Any, runs: int) -> Solution:
+    def _solution(self, kept: slice, result: Any, runner: Runner) -> Solution:
         problem, modules = self._problem, Modules(self._problem.system)
         ys = {key: problem.layout.view(self._saved, key)[:, kept] for key in problem.members}
         stats = {
             "iterations": self.iterations,
             "sweeps": self.sweeps,
             "failed_window": -1 if result is RESULTS.successful else self.windows,
-            "runs": runs,
+            "runs": runner.runs,
+            "rejected": self.rejected,
             "windows": self.windows,
         }
         fields: dict[str, Any] = {
@@ -97,6 +99,7 @@ class Record:
             ),
             "residual": np.float64(self.residual),
             "stats": {name: np.int64(count) for name, count in stats.items()},
+            "work": runner.work(),
             "history": self._padded_history(),
         }
         return Solution(**fields, result=result, _output_names=modules.output_names)

@@ -131,6 +131,13 @@ class BlackBox(AbstractBox):
         """That of its own solver, if twt can set it."""
         return None
 
+    def _varies_its_step(self) -> bool:
+        return True
+
+    def _for_tolerance(self, tolerance: float) -> "BlackBox":
+        """Itself, or a copy that suits a solve in which twt chooses the steps."""
+        return self
+
     def _with_step(self, step: float, coarser: int) -> "BlackBox":
         """A copy that takes whole steps, and gets new inputs after every `coarser` of them."""
         changed = copy.copy(self)

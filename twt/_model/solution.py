@@ -56,6 +56,10 @@ class RESULTS(eqxi.Enumeration):
         "loop, or give one of its modules a state. If there is a solution, start nearer to it "
         "with `guess`, or with a black box's `y0`."
     )
+    inaccurate = (
+        "The `tolerance` cannot be met. A module's own step, its noise, a switch that chatters or "
+        "chaos stands in the way. With throw=True, the error names the output and the remedy."
+    )
 
 
 class Solution(eqx.Module):
@@ -70,9 +74,12 @@ class Solution(eqx.Module):
             windows, module types and output channels.
         stats: `"iterations"` and `"sweeps"` (evaluations of `F` plus Jacobian products), summed
             over windows, and `"failed_window"`, the first that failed or -1. With black boxes
-            also `"runs"`, the calls of their `run`, and `"windows"`.
+            also `"runs"`, the calls of their `run`, `"windows"`, and the windows `"rejected"`.
         history: With `solve(..., history=True)`, the residual after each iteration, as
             `(windows, max_steps + 1)` padded with NaN.
+        error: With a `tolerance`, the estimated error of the worst output.
+        work: With black boxes or a `tolerance`, the `"runs"` and simulated `"steps"` of each module,
+            by its name, or by its number if it has none. Named types count all their modules.
     """
 
     ts: Float[Array, " samples"]
@@ -82,6 +89,8 @@ class Solution(eqx.Module):
     residual: Float[Array, ""]
     stats: dict[str, Int[Array, ""]]
     history: Float[Array, "windows iterations"] | None = None
+    error: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    work: dict[Any, dict[str, int]] | None = eqx.field(default=None, kw_only=True)
     _output_names: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(
         default=(), static=True, repr=False, kw_only=True
     )

@@ -157,4 +157,5 @@ class GuidedSolve:
             | {name: np.int64(n) for name, n in counts.items()}
             | {"runs": np.int64(self._runner.runs)},
             history=padded if history else None,
+            work=self._runner.work(),
         )

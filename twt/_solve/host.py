@@ -31,7 +31,7 @@ from .equations import Equations
 from .plan import Plan
 
 _RTOL = 1e-6  # above the noise of an integrator at a usual tolerance
-_MEMORY = 20  # of Anderson: with 5, a long window takes a quarter more runs
+ANDERSON_MEMORY = 20  # with 5, a long window takes a quarter more runs
 
 
 def host_problem(
@@ -46,12 +46,14 @@ def host_problem(
     return on_the_host(Plan.of(system, grid, operator), solver, window)
 
 
-def on_the_host(plan: Plan, solver: AbstractSolver | None, window: int | None) -> HostProblem:
+def on_the_host(
+    plan: Plan, solver: AbstractSolver | None, window: int | None, *, steps_must_fit: bool = True
+) -> HostProblem:
     grid, modules = plan.grid, Modules(plan.system)
     check_resolution(grid, np.float64)
     with jax.enable_x64(True):
         system, given = plan.replaced()
-    solver = _without_derivatives(check_solver(solver, Anderson(memory=_MEMORY)))
+    solver = _without_derivatives(check_solver(solver, Anderson(memory=ANDERSON_MEMORY)))
     operators = {
         key: operator_for(each, given[key])
         for key, each in modules.by_type(system.dynamics).items()
@@ -70,6 +72,7 @@ def on_the_host(plan: Plan, solver: AbstractSolver | None, window: int | None) -
         window=window_steps(grid, operators, window),
         window_is_given=window is not None,
         window_is_fixed=any(operator.window for operator in operators.values()),
+        steps_must_fit=steps_must_fit,
     )
 
 

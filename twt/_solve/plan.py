@@ -51,11 +51,11 @@ class Plan(NamedTuple):
         """If surrogates replace all boxes, the march in Python still runs, unless JAX is needed."""
         if not _boxes(self.system):
             return True
-        is_transformed = _is_transformed(self.system, self.given)
-        if self.boxes and is_transformed:
+        in_a_trace = is_transformed(self.system, self.given)
+        if self.boxes and in_a_trace:
             raise refusal()
         return not self.boxes and (
-            is_transformed or isinstance(solver, Newton) or _closes_over_tracers(self.system)
+            in_a_trace or isinstance(solver, Newton) or _closes_over_tracers(self.system)
         )
 
     def also_replacing(self, surrogates: Operators) -> "Plan":
@@ -99,7 +99,7 @@ def _boxes(system: System) -> list[str]:
     return [key for key, member in members.items() if not isinstance(member, Dynamics)]
 
 
-def _is_transformed(*arguments: Any) -> bool:
+def is_transformed(*arguments: Any) -> bool:
     under_jit = is_traced(jax.lax.stop_gradient(np.zeros(())))
     return under_jit or any(map(is_traced, jax.tree.leaves(arguments)))
 

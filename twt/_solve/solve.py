@@ -16,6 +16,7 @@ from .._model.system import System
 from .guided import GuidedSolve
 from .host import on_the_host
 from .plan import Plan, given_operators
+from .tolerance import check_tolerance, solve_to_tolerance
 
 
 def solve(
@@ -33,6 +34,7 @@ def solve(
     executor: Executor | None = None,
     guide: AbstractOperator | dict[str, AbstractOperator] | None = None,
     progress: bool | None = None,
+    tolerance: float | None = None,
 ) -> Solution:
     """Find the waveforms on which all modules agree, `X = F(X)`.
 
@@ -58,6 +60,10 @@ def solve(
             a few runs of each. A guide that does not help is dropped, with a warning.
         progress: Whether a solve with black boxes draws a bar. By default it does if it takes long
             and standard error is a terminal.
+        tolerance: The relative error to reach over the whole horizon, as `verify` measures it.
+            `grid` then only says where outputs are wanted: twt chooses each module's steps, locates
+            jumps, and estimates `error`. It takes no `solver`, `window`, `guess` or `guide`, and
+            cannot run under `jit` or `grad`.
 
     Returns:
         A `Solution`, with the outputs at every sample, the final states and the work done.
@@ -81,6 +87,10 @@ def solve(
             f"`adjoint` must be an adjoint such as twt.ImplicitAdjoint(), got {adjoint!r:.80}."
         )
     runner, stride = Runner(executor), check_count(save_every, "save_every")
+    if tolerance is not None:
+        chosen = {"solver": solver, "window": window, "guess": guess, "guide": guide}
+        tolerance = check_tolerance(plan, tolerance, history=history, **chosen)
+        return solve_to_tolerance(plan, tolerance, stride, runner, throw, progress)
     guides = {} if guide is None else given_operators(system, guide, "guide")
     if plan.runs_in_jax(solver):  # no box is left whose runs a guide could save
         system, operators = plan.replaced()

@@ -24,8 +24,10 @@ from ._running.run import Run
 from ._running.settings import read_params
 from ._running.survey import Survey
 
-_CONVENTIONS = ("nearest", "start", "end")
+_CONVENTIONS = ("nearest", "cubic", "start", "end")
 _SWING = 0.1  # of an input's size, for test inputs
+# Of a solve's tolerance, for the FMU's own solver, whose error is relative to a state's size.
+_INNER, _TIGHTEST_INNER = 1e-4, 1e-11
 _INSTEAD = {
     "rollback": "twt does without rollback. Pass resumable=False to do so from the start.",
     "forks": "twt replays it from the start in each run, so the cost grows with the square of the "
@@ -48,8 +50,9 @@ class FMU(BlackBox):
         outputs: The names of the variables to read, which need not be declared as outputs. The
             default is every numeric and Boolean output.
         convention: `"nearest"` takes each step in two halves, with the input of the nearer
-            sample, and is of second order. `"start"` and `"end"` take it whole, and are of first
-            order. Discrete inputs are always held from the start of the step, so with no others
+            sample, and is of second order. `"cubic"` takes three holds, and is of fourth order
+            if the equation is affine in the inputs. `"start"` and `"end"` take the step whole, and
+            are of first order. Discrete inputs are always held from the start of the step, so with no others
             the convention becomes `"start"`.
         timeout: The longest that one run may take, in seconds. With it, each instance has a
             process of its own, so a hang or a crash becomes an exception.
@@ -77,6 +80,7 @@ class FMU(BlackBox):
     """
 
     _is_exported = True
+    _on_any_grid = False  # whether it takes its whole steps also where they do not fit the grid
 
     def __init__(
         self,
@@ -190,7 +194,9 @@ class FMU(BlackBox):
             survey = self._survey(params[0], grid)
             if untrue := survey.untrue_defaults():
                 warnings.warn(untrue, stacklevel=2)
-            pace = survey.pace(self._step, self._run.step is not None, self.feedthrough)
+            pace = survey.pace(
+                self._step, self._run.step is not None, self.feedthrough, self._on_any_grid
+            )
             # A serialised state may hold the stop time, which a later solve could then not pass.
             open_ended = restart == "resume" and description.serialises
             stops = not open_ended or survey.needs_stop_time(pace)
@@ -236,6 +242,23 @@ class FMU(BlackBox):
         changed._step, changed._per_hold = step, coarser
         changed._run = dataclasses.replace(self._run, step=step)
         changed.run = changed._run if self.run is self._run else self.run
+        return changed
+
+    def _varies_its_step(self) -> bool:
+        return not self._description.fixed_step
+
+    def _for_tolerance(self, tolerance: float) -> "FMU":
+        changed = copy.copy(self)
+        changed._on_any_grid = self._varies_its_step() or self._step is not None
+        if self.run is self._run:
+            if self.convention == "nearest" and self._varies_its_step():
+                changed.convention = "cubic"
+            own = self._run.tolerance
+            changed.run = changed._run = dataclasses.replace(
+                self._run,
+                convention=changed.convention,
+                tolerance=own and min(own, max(_INNER * tolerance, _TIGHTEST_INNER)),
+            )
         return changed
 
     def _tolerance(self) -> float | None:

@@ -10,6 +10,8 @@ from .stages import Stages
 Arrays = dict[str, np.ndarray]
 # From the outputs to the inputs of the given types, each `(modules, points, inputs)`.
 Couple = Callable[[Blocks, Sequence[str]], Arrays]
+# From each type's outputs at some times to one type's inputs, all `(points, modules, ports)`.
+Feed = Callable[[Callable[[str], np.ndarray]], np.ndarray]
 
 
 class Link(NamedTuple):
@@ -37,6 +39,22 @@ class HostCoupling(abc.ABC):
     @abc.abstractmethod
     def over(self, ts: np.ndarray, ends_at_jump: bool = False) -> Couple:
         """The coupling at the times `ts`."""
+
+    @abc.abstractmethod
+    def feed(self, key: str, ts: np.ndarray, from_left: bool) -> Feed:
+        """The coupling into one type. `from_left` gives the last time what precedes a jump."""
+
+    def sources(self, key: str) -> Sequence[str]:
+        """The types that may feed it."""
+        return list(self.inputs)
+
+    def is_driven(self, key: str) -> bool:
+        """Whether its inputs may depend on the time."""
+        return True
+
+    def breaks(self, key: str, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times between the two at which an input is known to jump, and to bend."""
+        return np.empty(0), np.empty(0)
 
     def drives(self, ts: np.ndarray) -> Arrays:
         """The known functions of time, by the input that they feed."""

@@ -18,7 +18,7 @@ from ..._model.coupling import Diffusive, Linear
 from ..._model.errors import refusal
 from ..._model.modules import SINGLE_TYPE, Modules
 from ..._model.system import System
-from .base import Arrays, Couple, HostCoupling
+from .base import Arrays, Couple, Feed, HostCoupling
 from .layout import Blocks, Layout
 from .stages import Stages
 
@@ -45,6 +45,13 @@ class Function(HostCoupling):
             return self._apply(ts, {key: self._layout.view(ys, key) for key in self.inputs})
 
         return couple
+
+    def feed(self, key: str, ts: np.ndarray, from_left: bool) -> Feed:
+        def inputs(outputs: Callable[[str], np.ndarray]) -> np.ndarray:
+            ys = {each: outputs(each).swapaxes(0, 1) for each in self.inputs}
+            return self._apply(ts, ys)[key].swapaxes(0, 1)
+
+        return inputs
 
 
 _Apply = Callable[[np.ndarray, Arrays], Arrays]

@@ -42,6 +42,16 @@ class Boxes(Member):
     def step(self) -> float | None:
         return self._prepared[1]
 
+    @property
+    def varies_its_step(self) -> bool:
+        return self.resumable and bool(self.step or self.box._varies_its_step())
+
+    def on(self, box: BlackBox, grid: Grid) -> "Boxes":
+        """The same modules, run by another box with the same ports."""
+        changed = Boxes(self.key, box, self.x0, None, grid)
+        changed.params, changed.fed_discretely = self.params, self.fed_discretely
+        return changed
+
     def do_without(self, error: Unreliable) -> bool:
         """Stop using a feature that has proved untrue. Returns whether anything has changed."""
         before = self.restart

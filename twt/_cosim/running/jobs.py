@@ -1,14 +1,16 @@
 """Running the black boxes of a sweep, on this thread or through an executor."""
 
+import collections
 import concurrent.futures
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from ..._model.errors import NotPicklable, StartAgain, StepRejected, Unreliable
-from .members import Answer
+from ..._model.modules import SINGLE_TYPE
+from .members import Answer, Member
 from .task import Task, answer_of
 
 _GRACE_SECONDS = 1.0  # for runs that cannot be cancelled, before their boxes are closed
@@ -29,6 +31,7 @@ class Runner:
                 f"`executor` must be a concurrent.futures.Executor, got {executor!r:.80}."
             )
         self._executor, self.runs = executor, 0
+        self.steps, self._work = 0, collections.defaultdict[Any, list[int]](lambda: [0, 0])
         self._threads: concurrent.futures.Executor | None = None
 
     def run(self, jobs: Sequence[Job], window: Callable[[], str]) -> list[Answer | StepRejected]:
@@ -75,8 +78,19 @@ class Runner:
             _explain(error)
             raise
 
+    def count(self, member: Member, modules: Iterable[int], steps: int) -> None:
+        """One run of each of `modules`."""
+        for module in modules:
+            counts = self._work[module if member.key == SINGLE_TYPE else member.key]
+            counts[:], self.steps = (counts[0] + 1, counts[1] + steps), self.steps + steps
+
+    def work(self) -> dict[Any, dict[str, int]]:
+        return {name: {"runs": runs, "steps": steps} for name, (runs, steps) in self._work.items()}
+
     def _call(self, job: Job) -> Callable[[], Any]:
         self.runs += 1
+        span, step = job.ts[-1] - job.ts[0], job.member.step
+        self.count(job.member, [job.module], round(span / step) if step else len(job.ts) - 1)
         return job.member.call(job.module, job.ts, job.x0, job.us)
 
     def _submit(self, executor: concurrent.futures.Executor, job: Job) -> Any:

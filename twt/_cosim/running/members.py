@@ -31,6 +31,7 @@ class Member(abc.ABC):
     is_exported: bool = False  # as in `BlackBox`
     restart: Restart = "resume"
     step: float | None = None  # if it takes only whole steps
+    varies_its_step: bool = True  # or takes whole ones; else one solve has one spacing
     tolerance: float | None = None  # of its own solver, if that can be set
     discrete: tuple[str, ...] = ()  # outputs
     bounds: Mapping[str, tuple[float, float]] = MappingProxyType({})  # of inputs

@@ -56,12 +56,7 @@ class Wiring(AbstractWiring):
         self, ts: np.ndarray, *, from_left: bool = False
     ) -> Float[np.ndarray, "drives t"]:
         """The drives on the host. At a jump of a signal, `from_left` gives the earlier value."""
-        rows = [
-            value_at(drive, ts, from_left=from_left)
-            if isinstance(drive, Signal)
-            else _sample(drive, name, ts)
-            for drive, name in zip(self.drives, self.driven, strict=True)
-        ]
+        rows = [drive_at(self, n, ts, from_left=from_left) for n in range(len(self.drives))]
         return np.reshape(rows, (len(rows), len(ts)))
 
     def check_grid(self, grid: Grid) -> None:
@@ -72,6 +67,12 @@ class Wiring(AbstractWiring):
     def aligned(self, grid: Grid) -> "Wiring":
         drives = (aligned(d, grid) if isinstance(d, Signal) else d for d in self.drives)
         return replaced(self, drives=tuple(drives))
+
+
+def drive_at(wiring: Wiring, n: int, ts: np.ndarray, *, from_left: bool = False) -> np.ndarray:
+    if isinstance(drive := wiring.drives[n], Signal):
+        return value_at(drive, ts, from_left=from_left)
+    return _sample(drive, wiring.driven[n], ts)
 
 
 def _sample(function: Callable[[float], Any], name: str, ts: np.ndarray) -> np.ndarray:

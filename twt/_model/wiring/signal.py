@@ -133,6 +133,13 @@ def jump_times(signal: Signal) -> np.ndarray:
     return ts[1:][changes & (signal.hold | (np.diff(ts) == 0))]
 
 
+def kink_times(signal: Signal) -> np.ndarray:
+    ts, changes = np.asarray(signal.ts), np.diff(np.asarray(signal.values))
+    widths = np.diff(ts)
+    bends = ~np.isclose(changes[:-1] * widths[1:], changes[1:] * widths[:-1], 1e-9, 0)
+    return ts[1:-1][bends & (not signal.hold)]
+
+
 def aligned(signal: Signal, grid: Grid) -> Signal:
     """`signal`, with each jump that is very near a sample moved onto it."""
     traced = is_traced(signal.ts)

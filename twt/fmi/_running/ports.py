@@ -111,12 +111,22 @@ class Group:
         self.names = tuple(self._variables)
         self._places = np.array([self._offsets[v.reference] + n for v, n in columns.values()])
         self._whole = self._places.tolist() == list(range(len(starts)))
+        self._bounds = np.array([port.variable.bounds for port in columns.values()]).T
+        self._is_bounded = bool(np.isfinite(self._bounds).any())
         self.request: Values = (
             self.kind,
             self._references,
             len(starts),
             len(starts) * self._dtype.itemsize,
         )
+
+    def in_range(self, held: np.ndarray, us: np.ndarray) -> np.ndarray:
+        """`held`, a row for each step, within each input's range or else its step's samples."""
+        if self._is_bounded:
+            ends, (low, high) = (us[:-1, self._columns], us[1:, self._columns]), self._bounds
+            low, high = np.minimum(low, np.minimum(*ends)), np.maximum(high, np.maximum(*ends))
+            held[:, self._columns] = held[:, self._columns].clip(low, high)
+        return held
 
     def encode(self, us: np.ndarray, settings: Settings) -> Values:
         rows = us[:, self._columns]

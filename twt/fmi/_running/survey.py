@@ -20,6 +20,7 @@ _SAME = 1e-3  # of an output's movement
 _SIX_DECIMALS = 5e-7  # to which C's "%f" rounds
 _MOST_HALVINGS, _MOST_DOUBLINGS, _MOST_NAMES = 20, 8, 6
 _NEGLIGIBLE = 1e-3  # of the grid's step: rounding to so short a step is not worth a warning
+_HALVED = "nearest", "cubic"  # the conventions that divide a step
 
 _Outputs = np.ndarray | None  # None if the FMU failed
 
@@ -32,9 +33,11 @@ class Survey:
         self._description, self._has_hung = run.description, False
         self.advice = ""  # for a failed step, once `pace` has found which ones the FMU takes
         self._spacing = spacing(np.linspace(grid.t0, grid.t1, grid.steps + 1))
-        self._piece = self._spacing / (2 if run.convention == "nearest" and run.inputs else 1)
+        self._piece = self._spacing / (2 if run.convention in _HALVED and run.inputs else 1)
 
-    def pace(self, step: float | None, is_given: bool, feedthrough: bool) -> Pace | None:
+    def pace(
+        self, step: float | None, is_given: bool, feedthrough: bool, on_any_grid: bool
+    ) -> Pace | None:
         """The whole steps to take on this grid, if any. `step` is the given or declared one."""
         grid, label = self._grid, self._description.label
         if step is not None and is_given:
@@ -47,18 +50,24 @@ class Survey:
         # This FMU rounds other steps itself, so it can also be given the grid's own.
         fixed, ticks = self._description.fixed_step, whole_steps(grid.dt, step)
         # "start" is the scheme of other masters, and gives their results, round-off included.
-        as_others_do = self._run.convention == "start" and not fixed
+        as_others_do = self._run.convention == "start" and not (fixed or on_any_grid)
         if as_others_do and self._description.internal_step is None:
             return None
-        if not fixed and ticks < 1 + feedthrough and self._moves_between_ticks(step):
+        if (
+            not fixed
+            and (on_any_grid or ticks < 1 + feedthrough)
+            and self._moves_between_ticks(step)
+        ):
             return None
-        if not fits(grid, step):
+        if not (on_any_grid or fits(grid, step)):
             if step > _NEGLIGIBLE * grid.dt:
                 message = f"{label} {misfit(grid, step)} On this grid it rounds the times."
                 warnings.warn(message, stacklevel=2)
             return None
         shift = 0.0 if as_others_do else self._shift(step)
-        one_per_call = fixed or (ticks > 1 and not self._takes_multiples(step, shift))
+        one_per_call = fixed or (
+            (on_any_grid or ticks > 1) and not self._takes_multiples(step, shift)
+        )
         return Pace(step, one_per_call, shift)
 
     def needs_stop_time(self, pace: Pace | None) -> bool:

@@ -1,0 +1,315 @@
+"""One pass over the horizon at a local tolerance. One controller accepts or rejects each window."""
+
+import collections
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._model.solution import RESULTS
+from ..problem import HostProblem
+from ..ranges import InputRanges
+from ..running.jobs import Runner
+from .lane import Experience, Lane
+from .relaxation import Failure, Relaxation
+from .track import ON_A_SAMPLE, Piece
+
+_STEPS, _MOST_STEPS = 8, 256  # in a window: of the slowest module, and of the fastest
+_FIRST_WINDOWS = 16  # into which the first pass would divide the horizon, until it knows better
+_REJECTED = 5  # times the local tolerance
+_SETTLED = 0.3  # of the local tolerance: a change of the inputs that needs no further run
+_FEW_SWEEPS, _MANY_SWEEPS = 4, 7
+_INSTANT = 0.01  # times the local tolerance and the grid's step: to this a jump is located
+_COARSE = 1e-4  # of the horizon: the first pass takes shorter windows only if it has to
+_CHATTER = 40  # jumps
+_LOOK_AFTER, _MOST_WINDOWS = 1000, 3e6  # windows; and at their pace, for the rest of the horizon
+
+
+class Stopped(NamedTuple):
+    result: Any
+    message: str
+
+
+class Pass:
+    """Attributes:
+    ys: The outputs at `ts`, by type, `(samples, modules, outputs)`; NaN where it has not been.
+    time: Up to which windows have been accepted.
+    """
+
+    def __init__(
+        self,
+        problem: HostProblem,
+        ts: np.ndarray,
+        runner: Runner,
+        ranges: InputRanges,
+        counts: collections.Counter[str],
+        tolerance: float,
+        before: Mapping[str, Experience],
+        tightening: float,
+    ) -> None:
+        """`tolerance` is that of the pass `before`, over `tightening`."""
+        grid, self._coupling, self._counts = problem.grid, problem.coupling, counts
+        self.ts, self.time, self._end, self.tolerance = ts, grid.t0, grid.t1, tolerance
+        horizon = grid.t1 - grid.t0
+        first = horizon / _FIRST_WINDOWS / _STEPS
+        self.lanes = {
+            key: Lane(
+                member,
+                problem.y0[key],
+                (grid.t0, grid.t1),
+                first,
+                before.get(key),
+                tightening,
+                grid.dt,
+            )
+            for key, member in problem.members.items()
+        }
+        self.ys = {key: np.full((len(ts), *y0.shape), np.nan) for key, y0 in problem.y0.items()}
+        self.relaxation = Relaxation(self.lanes, problem.coupling, runner, ranges)
+        round_off = 256 * math.ulp(max(abs(grid.t0), abs(grid.t1)))
+        ticks = [lane.tick for lane in self.lanes.values() if lane.tick]
+        steps = [each.longest[each.longest > 0].min(initial=horizon) for each in before.values()]
+        shortest = min(grid.dt, horizon / 100, *ticks, *(_STEPS * step for step in steps))
+        self.instant = max(_INSTANT * tolerance * shortest, round_off)
+        self._shortest = self.instant if before else _COARSE * horizon
+        self._longest = math.inf  # window, as far as convergence goes
+        self._steps = float(_STEPS)  # more while one sweep is enough, since each window costs time
+        self._stops: list[float] = []  # at which windows end, around a jump that is being located
+        self._next_jumps: dict[str, tuple[float, float]] = {}  # the last, and the one expected
+        self._after_jump = self._must_settle = False
+        self._cause = ""  # of the last window that was cut short
+        self._stepped = [lane for lane in self.lanes.values() if lane.tick]
+        self._may_lag = any(
+            each.is_exported and each.feedthrough for each in problem.members.values()
+        )
+
+    def run(self, report: Callable[[float], None]) -> Stopped | None:
+        windows, looked_at = 0, self.time
+        while self.time < self._end:
+            if stopped := self._window():
+                return stopped
+            report(self.time)
+            is_stuck = self._is_chattering()
+            if (windows := windows + 1) % _LOOK_AFTER == 0:
+                pace, looked_at = (self.time - looked_at) / _LOOK_AFTER, self.time
+                is_stuck |= (
+                    self._end - self.time > _MOST_WINDOWS * pace or pace < _STEPS * self.instant
+                )
+            if is_stuck:
+                message = f"The solve gets no further than t = {self.time:.9g}: {self._cause}"
+                return Stopped(RESULTS.inaccurate, message)
+        for lane in self.lanes.values():  # also after the last whole step of one that takes those
+            rest = np.isnan(self.ys[lane.key][:, 0, 0])
+            if rest.any():
+                self.ys[lane.key][rest] = lane.track.at(self.ts[rest], False)
+        if self._after_jump and self.ts[-1] == self._end:
+            self._show_the_last_jump()
+        return None
+
+    def _is_chattering(self) -> bool:
+        """Whether an output has just undone many of its jumps as soon as they were located."""
+        for lane in self.lanes.values() if self._after_jump else ():
+            if len(lane.jumps) > _CHATTER:
+                gaps = np.diff([time for time, _, _ in lane.jumps[-_CHATTER:]]) / self.instant
+                if np.minimum(gaps[1:], gaps[:-1]).max() < 4 and gaps.max() < _LOOK_AFTER:
+                    self._cause = _chatters(lane, lane.jumps[-1][1])
+                    return True
+        return False
+
+    def _show_the_last_jump(self) -> None:
+        """No window follows, so modules with feedthrough take a trial step, if they may."""
+        ts = self._end + np.array([0, self.instant])
+        for lane in self.lanes.values():
+            may = lane.member.feedthrough and not (lane.tick or lane.member.is_exported)
+            lane.begin(ts if may else None, self._coupling)
+        if not self.relaxation.solve(
+            _SETTLED * self.tolerance, False, True, lambda: "the last step"
+        ):
+            for lane in self.lanes.values():
+                if lane.ts is not None:
+                    self.ys[lane.key][-1] = lane.result[0]
+
+    def _window(self) -> Stopped | None:
+        start, (end, at_jump) = self.time, self._next_end()
+        is_instant, meshes = end - start <= 1.5 * self.instant, {}
+        for lane in self.lanes.values():
+            if lane.tick:
+                lane.begin(lane.ticks_until(end), self._coupling)
+            else:
+                steps = lane.steps_in(start, end, is_instant, self._stops == [end])
+                if steps not in meshes:  # shared, so that nothing needs interpolating
+                    meshes[steps] = np.linspace(start, end, steps + 1)
+                lane.begin(meshes[steps], self._coupling)
+
+        def describe() -> str:
+            return f"the window from t = {start:g} to {end:g}"
+
+        is_shortest = end - start <= 1.5 * self._least_length()
+        is_first = bool(start == self.ts[0])
+        failure = self.relaxation.solve(_SETTLED * self.tolerance, is_first, is_shortest, describe)
+        self._counts["sweeps"] += max(1, self.relaxation.sweeps)
+        self._counts["iterations"] += max(0, self.relaxation.sweeps - 1)
+        if failure and is_shortest:
+            return _stopped(failure, describe())
+        if failure:
+            self._longest = (end - start) / 4
+            self._cause = f"even short windows do not converge, in {failure.port}."
+        elif self._locates_jumps(start, end, is_instant) and self._is_accurate(start, end):
+            if not self.relaxation.release_ranges():
+                self._accept(start, end, at_jump, is_instant)
+                return None
+        self._counts["rejected"] += 1
+        self._steps = _STEPS
+        return None
+
+    def _least_length(self) -> float:
+        looped = (self.lanes[key] for key in self._coupling.stages.iterated)
+        ticks = [lane.tick or 0 for lane in looped if not lane.discrete.all()]
+        return max(self.instant, min(ticks, default=0))
+
+    def _next_end(self) -> tuple[float, bool]:
+        """The end of the next window, and whether a signal jumps there."""
+        start, near = self.time, self.instant / 2
+        steps = {key: lane.step_from(start) for key, lane in self.lanes.items()}
+        paced = [steps[key] for key, lane in self.lanes.items() if not lane.discrete.all()]
+        paced = paced or list(steps.values())
+        length = min(self._steps * max(paced), _MOST_STEPS * min(paced), self._longest)
+        length = self.instant if self._must_settle else max(length, self._least_length())
+        # Even windows up to the next known end, so that the last is no sliver.
+        self._stops = [t for t in self._stops if t > start + near]
+        expected = (t for _, t in self._next_jumps.values() if t > start + near)
+        known, jump = min([self._end, *self._stops, *expected]), math.inf
+        for key, step in steps.items():
+            jumps, knots = self._coupling.breaks(key, start + near, start + 2 * length)
+            jump = min(jump, *jumps[:1], math.inf)
+            if 0 < len(knots) <= 2 * length / step:  # a denser table is just a rough signal
+                known = min(known, knots[0])
+        known = min(known, jump)
+        known = self._end if known > self._end - near else known
+        if self._must_settle:
+            return min(known, start + length), False
+        end = (
+            start + (known - start) / math.ceil((known - start) / length - 0.1 or 1)
+            if known - start > length
+            else known
+        )
+        if end < known - near:
+            end = self._on_a_tick(start, end)
+        else:
+            end = known
+        return end, abs(end - jump) <= near
+
+    def _on_a_tick(self, start: float, end: float) -> float:
+        """So that the modules with whole steps keep up, the slowest first."""
+        for lane in sorted(self._stepped, key=lambda lane: -lane.step_from(start)):
+            stride = lane.tick * int(lane.step_from(start) / lane.tick + ON_A_SAMPLE)  # pyright: ignore
+            last = lane.time + stride * math.floor((end - lane.time) / stride + ON_A_SAMPLE)
+            for tick in (lane.last_tick(last), lane.last_tick(end)):
+                if tick > start + self.instant:
+                    return tick
+        return end
+
+    def _locates_jumps(self, start: float, end: float, is_instant: bool) -> bool:
+        """Whether every jump is at the window's end. Otherwise it sets the ends to try."""
+        stops = []
+        for lane in self.lanes.values():
+            if not (found := lane.first_jump()):
+                continue
+            (before, at), output = lane.ts[found[0] - 1 : found[0] + 1].tolist(), found[1]
+            if lane.tick:
+                is_read = any(
+                    self._coupling.readers(lane.key, n) for n in np.flatnonzero(lane.discrete)
+                )
+                stops += [at] if is_read and start + self.instant < at < end - self.instant else []
+                continue
+            self._cause = _chatters(lane, output)
+            stops += [] if is_instant else [before, max(at, start + self.instant)]
+        stops = sorted(t for t in stops if t > start + self.instant / 2)[:2]
+        self._stops = stops or self._stops
+        return not stops
+
+    def _is_accurate(self, start: float, end: float) -> bool:
+        """Each module also adapts its step."""
+        inside = self.ts.searchsorted([start + self.instant, end - self.instant])
+        samples = self.ts[slice(*inside)]
+        is_accurate, may_shorten = True, end - start > 1.5 * self._shortest
+        for lane in self.lanes.values():
+            if lane.ts is None:
+                continue
+            step = lane.ts[1] - lane.ts[0]
+            if len(lane.ts) <= lane.order:  # too few samples to judge by, so try more
+                lane.wish = max(lane.wish, 2 * step)
+                continue
+            error, port = lane.local_error(self.lanes, self._coupling, samples)
+            lane.adapt(excess := error / self.tolerance)
+            lane.wish = max(lane.wish, self._shortest / _STEPS)
+            if excess > 1 and step > 1.5 * (lane.tick or 0):
+                is_accurate &= not (excess > _REJECTED and may_shorten and lane.wish < 0.9 * step)
+                self._cause = (
+                    f"no step resolves {port!r}. It may be noisy, or jump all the time. Tighten the "
+                    "own tolerance of its source, or ask for a larger `tolerance`."
+                )
+        return is_accurate
+
+    def _accept(self, start: float, end: float, at_jump: bool, is_instant: bool) -> None:
+        self._counts["windows"] += 1
+        needed_from = min((lane.time for lane in self._stepped), default=end)
+        for lane in self.lanes.values():
+            found = lane.first_jump()
+            if (piece := lane.accept((start, end), needed_from, self._after_jump)) is None:
+                continue
+            # One with whole steps may take too few in a window to interpolate its outputs well.
+            self._save(
+                lane, lane.track.recent if lane.tick else piece, is_instant and not lane.tick
+            )
+            if found and lane.tick:
+                last, _ = self._next_jumps.get(lane.key, (self.ts[0], 0))
+                time = piece.ts[found[0]]
+                if time > end - self.instant:
+                    self._next_jumps[lane.key], at_jump = (
+                        (time, lane.last_tick(2 * time - last)),
+                        True,
+                    )
+            elif found:
+                size = abs(piece.ys[-1] - piece.ys[0])[:, found[1]].max()
+                lane.note_jump(end, found[1], size)
+                self._stops, at_jump = [], True
+        # An FMU shows what feedthrough makes of a jump only after its next step.
+        self.time, self._after_jump, self._must_settle = end, at_jump, at_jump and self._may_lag
+        growth = 1.1 if self.relaxation.sweeps <= 1 else 0.5
+        self._steps = min(max(growth * self._steps, _STEPS), _MOST_STEPS / 2)
+        if self.relaxation.sweeps >= _MANY_SWEEPS:
+            self._longest = 0.7 * (end - start)
+        elif self.relaxation.sweeps <= _FEW_SWEEPS:
+            self._longest *= 1.3
+
+    def _save(self, lane: Lane, piece: Piece, is_instant: bool) -> None:
+        """A sample at a jump gets the later value, from the window that starts there."""
+        near = max(ON_A_SAMPLE * piece.step, self.instant / 2)
+        first = np.searchsorted(self.ts, piece.ts[0] - near)
+        span = slice(first, np.searchsorted(self.ts, piece.ts[-1] + near))
+        if span.start < span.stop:
+            ts = np.full(1, piece.ts[-1]) if is_instant else self.ts[span]
+            self.ys[lane.key][span] = piece.at(ts, lane.track.held, False)
+
+
+def _chatters(lane: Lane, output: int) -> str:
+    return (
+        f"the discrete output {lane.member.port(output)!r} chatters. Give the switch a hysteresis, "
+        "or its module a `step` at which it is sampled."
+    )
+
+
+def _stopped(failure: Failure, window: str) -> Stopped:
+    if failure.rejection is not None:
+        failure.rejection.add_note("Shorter windows did not help, so the solution causes this.")
+        raise failure.rejection
+    if failure.result is RESULTS.nonfinite:
+        why = (
+            f"There is NaN or infinity in {failure.port}. Either the solution blows up, or an input "
+            "is outside what a module can take. At the start, give its sources a typical `y0`."
+        )
+        return Stopped(failure.result, f"The solve failed in {window}. {why}")
+    why = f"{RESULTS[RESULTS.algebraic_loop]} The largest change is in {failure.port}."
+    return Stopped(RESULTS.algebraic_loop, f"The solve failed in {window}. {why}")
