@@ -10,8 +10,10 @@ import twt
 from .drawn import verdicts
 from .measures import relative_error
 from .plant import monolithic, plant
+from .rates import DAY, drive, house
 from .switching import sampled_loop, thermostat, thermostat_exactly
 from .tanks import tanks
+from .tolerances import steps_of, trial
 from .units import COUNT, ERROR, TRAINED_ERROR, measured_in
 
 
@@ -65,6 +67,30 @@ class Switching:
     @measured_in(COUNT)
     def track_sampled_runs(self, _: str) -> int:
         return int(twt.solve(sampled_loop(0.05)[0], twt.Grid(3.0, 300)).stats["runs"])
+
+
+class Tolerance:
+    """Solves in which twt chooses the steps."""
+
+    params: ClassVar = [["cpu"]]
+    param_names: ClassVar = ["device"]
+    version = "1"
+
+    def setup(self, *_: Any) -> None:
+        if not hasattr(twt.RESULTS, "inaccurate"):
+            raise NotImplementedError("This commit cannot solve to a tolerance.")
+
+    @measured_in(COUNT)
+    def track_steps_of_drawn_systems(self, _: str) -> int:
+        return sum(steps_of(trial(seed).solution) for seed in range(12))
+
+    @measured_in(COUNT)
+    def track_runs_of_the_house(self, _: str) -> int:
+        return int(twt.solve(house(), twt.Grid(DAY / 8, 36), tolerance=1e-3).stats["runs"])
+
+    @measured_in(COUNT)
+    def track_steps_of_three_rates(self, _: str) -> int:
+        return steps_of(twt.solve(drive(), twt.Grid(4.0, 4), tolerance=1e-2, throw=False))
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A heated house and a motor drive, with switches and rates, and their monolithic solutions."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -123,7 +124,7 @@ def _run_motor(ts: np.ndarray, x: tuple[float, float], us: np.ndarray, params: N
     """By Heun's method."""
     (current, speed), h, rows = x, STEPS["motor"], us.tolist()
     ys = [(speed, _motor(current, speed, *rows[0])[2])]
-    for before, after in zip(rows, rows[1:], strict=False):
+    for before, after in itertools.pairwise(rows):
         a, b, _ = _motor(current, speed, *before)
         c, d, _ = _motor(current + h * a, speed + h * b, *after)
         current, speed = current + h * (a + c) / 2, speed + h * (b + d) / 2
@@ -132,7 +133,7 @@ def _run_motor(ts: np.ndarray, x: tuple[float, float], us: np.ndarray, params: N
 
 
 def drive() -> twt.System:
-    """A controller at 100 Hz, a motor at 10 kHz, and its heat at 1 Hz, which raises its resistance."""
+    """A controller at 100 Hz, a motor at 10 kHz, and its heat at 1 Hz, which acts back on it."""
     modules = {
         "controller": twt.BlackBox(
             lambda ts, x, us, p: (_voltage(ts[:, None], us), None),

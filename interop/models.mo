@@ -43,3 +43,23 @@ equation
   end when;
   lag * der(y) + y = if on then 2.7 else 0.3;
 end Burner;
+
+model House "Cooled by weather that swings through the day"
+  input Real u(start = 0) "Heating power";
+  output Real y(start = 291, fixed = true);
+equation
+  5e5 * der(y) = u - 90 * (y - 277 + 5 * cos(time / 13751));
+end House;
+
+model Heater "With a thermostat, and a lag of five minutes"
+  input Real u(start = 291, min = 200);
+  output Real y(start = 0, fixed = true);
+  output Boolean on(start = true, fixed = true);
+equation
+  when u > 294.5 then
+    on = false;
+  elsewhen u < 292.5 then
+    on = true;
+  end when;
+  300 * der(y) + y = if on then 3200 else 0;
+end Heater;

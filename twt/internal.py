@@ -13,9 +13,11 @@ from ._core.problem import Problem
 from ._core.solvers.base import AbstractSolver, Proposal
 from ._core.solvers.linear import NoDerivativeError
 from ._core.sweep import Sweep
+from ._cosim.adaptive.global_error import distances as output_distances
 from ._cosim.march import March
 from ._cosim.problem import HostProblem
 from ._cosim.running.boxes import Boxes
+from ._cosim.running.jobs import Runner
 from ._cosim.running.members import Member
 from ._model.conventions import CONVENTION_ORDERS
 from ._model.group import ModuleGroup
@@ -25,8 +27,9 @@ from ._model.ticks import fits, fitting_grid, subdivided, whole_steps
 from ._model.wiring.coupling import Wiring, with_drives
 from ._model.wiring.signal import aligned, value_at
 from ._solve.correction import Correction
-from ._solve.host import host_problem
+from ._solve.host import host_problem, on_the_host
 from ._solve.plan import Plan
+from ._solve.tolerance import check_tolerance, solve_to_tolerance
 from ._tables.read import find_columns, read_table
 from ._tables.write import column_names
 from .fmi._alone import fmu_alone
@@ -52,6 +55,7 @@ __all__ = [
     "Plan",
     "Problem",
     "Proposal",
+    "Runner",
     "Scaled",
     "Sweep",
     "SweepJacobian",
@@ -60,6 +64,7 @@ __all__ = [
     "cast",
     "check_count",
     "check_ranges",
+    "check_tolerance",
     "column_names",
     "excursions",
     "find_columns",
@@ -70,10 +75,13 @@ __all__ = [
     "measure_held_out",
     "named_leaves",
     "numbers_of",
+    "on_the_host",
+    "output_distances",
     "printable",
     "read_table",
     "scaled",
     "select",
+    "solve_to_tolerance",
     "spans_of_runs",
     "subdivided",
     "value_at",

@@ -15,6 +15,7 @@ import simulators
 
 import twt
 from benchmarks.study.fmu_loop import gauss_seidel, loaded
+from benchmarks.study.libcosim import Jacobi
 from benchmarks.study.turns import seconds_in_turn
 
 TARGET, SAMPLES = 1e-4, 50
@@ -89,14 +90,16 @@ def _error(found, wires, exact):
     )
 
 
-def _fewest_steps(run, order, wires, exact):
+def _fewest_steps(run, order, wires, exact, target=TARGET):
     """The steps that just reach the target, from above or below, and the error there."""
-    errors, steps = {}, 500
+    errors, steps = {}, 100 if order == 4 else 500
     while steps not in errors:
         errors[steps] = _error(run(steps), wires, exact)
-        wanted = 1.005 * steps * (errors[steps] / TARGET) ** (1 / order)
+        wanted = 1.005 * steps * (errors[steps] / target) ** (1 / order)
         steps = SAMPLES * math.ceil(wanted / SAMPLES)
-    return min((steps, error) for steps, error in errors.items() if error <= TARGET)
+    while not min(errors.values()) <= target:
+        errors[steps] = _error(run(steps := max(errors) + SAMPLES), wires, exact)
+    return min((steps, error) for steps, error in errors.items() if error <= target)
 
 
 def _both_ways(units):
@@ -142,6 +145,40 @@ def test_against_a_loop(problem, benchmark):
         seconds_in_turn(benchmark, programs, rounds=7)
 
 
+@c_fmus.needs_a_compiler
+@pytest.mark.parametrize("target", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+@pytest.mark.parametrize("problem", [two_masses_in_c, quarter_car_in_c])
+def test_time_to_error(problem, target, benchmark):
+    """twt's time includes unpacking and probing the FMUs, and libcosim's and the loop's do not."""
+    files, wires, params, exact = problem()
+    modules = {name: twt.fmi.FMU(path, convention="cubic") for name, path in files.items()}
+    system, options = twt.connect(modules, wires, params=params), {"progress": False}
+
+    def cubic(steps):
+        return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // SAMPLES, **options)
+
+    with loaded(files, wires, params) as units:
+        loops = [functools.partial(gauss_seidel, u, 2, samples=SAMPLES) for u in _both_ways(units)]
+        found = {run: _fewest_steps(run, 2, wires, exact, target)[0] for run in loops}
+        steps = {
+            "cubic": _fewest_steps(cubic, 4, wires, exact, target)[0],
+            "loop": min(found.values()),
+        }
+        programs = {
+            "cubic": functools.partial(cubic, steps["cubic"]),
+            "loop": functools.partial(min(found, key=found.get), steps["loop"]),
+            "tolerance": lambda: twt.solve(system, twt.Grid(1.0, SAMPLES), tolerance=target),
+        }
+        assert _error(programs["tolerance"](), wires, exact) <= target
+        seconds_in_turn(benchmark, programs, rounds=7)
+    benchmark.extra_info |= {f"{name} steps": count for name, count in steps.items()}
+    if target >= 1e-3:  # at first order, a lower one takes minutes
+        jacobi = Jacobi(files, wires, params, SAMPLES)
+        count = _fewest_steps(jacobi, 1, wires, exact, target)[0]
+        jacobi(count)
+        benchmark.extra_info |= {"libcosim steps": count, "libcosim seconds": jacobi.seconds}
+
+
 def _ring(run, modules, wired, params=None):
     box = twt.BlackBox(run, "linear", inputs=["u"], outputs=["y"])
     x0 = np.linspace(1, 2, modules).tolist()
@@ -152,11 +189,7 @@ def _ring(run, modules, wired, params=None):
     return twt.connect(dict.fromkeys(names, box), wires, dict(zip(names, x0, strict=True)))
 
 
-@pytest.mark.parametrize("wired", [True, False], ids=["connect", "Diffusive"])
-@pytest.mark.parametrize("modules", [2, 10, 100, 1000])
-def test_own_share(modules, wired, benchmark):
-    inside = []
-
+def _one_millisecond(inside):
     def run(*arguments):
         start = time.perf_counter()
         answer = simulators.lag(*arguments)
@@ -165,6 +198,13 @@ def test_own_share(modules, wired, benchmark):
         inside.append(time.perf_counter() - start)
         return answer
 
+    return run
+
+
+@pytest.mark.parametrize("wired", [True, False], ids=["connect", "Diffusive"])
+@pytest.mark.parametrize("modules", [2, 10, 100, 1000])
+def test_own_share(modules, wired, benchmark):
+    run = _one_millisecond(inside := [])
     steps = max(20, 2000 // modules)
     benchmark.pedantic(twt.solve, (_ring(run, modules, wired), twt.Grid(steps / 20, steps)))
     benchmark.extra_info["own share"] = 1 - sum(inside) / benchmark.stats["total"]
@@ -179,6 +219,23 @@ def test_two_workers(benchmark):
         options = {"executor": pool}
         benchmark.pedantic(twt.solve, (system, grid), options, rounds=3, warmup_rounds=1)
     benchmark.extra_info["times faster"] = serial / benchmark.stats["median"]
+
+
+@pytest.mark.parametrize("modules", [2, 10])
+def test_own_share_with_a_tolerance(modules, benchmark):
+    inside = []
+    system = _ring(_one_millisecond(inside), modules, True)
+    benchmark.pedantic(twt.solve, (system, twt.Grid(10.0, 200)), {"tolerance": 1e-3})
+    benchmark.extra_info["own share"] = 1 - sum(inside) / benchmark.stats["total"]
+
+
+@pytest.mark.parametrize("horizon", [2, 20])
+def test_memory_with_a_tolerance(horizon, benchmark):
+    system, grid = c_fmus.two_masses(c_fmus.mass()), twt.Grid(horizon, 20)
+    tracemalloc.start()
+    benchmark.pedantic(twt.solve, (system, grid), {"tolerance": 1e-3})
+    benchmark.extra_info["kB"] = tracemalloc.get_traced_memory()[1] / 1e3
+    tracemalloc.stop()
 
 
 @pytest.mark.parametrize("steps", [500, 5000])

@@ -78,8 +78,8 @@ class Solution(eqx.Module):
         history: With `solve(..., history=True)`, the residual after each iteration, as
             `(windows, max_steps + 1)` padded with NaN.
         error: With a `tolerance`, the estimated error of the worst output.
-        work: With black boxes or a `tolerance`, the `"runs"` and simulated `"steps"` of each module,
-            by its name, or by its number if it has none. Named types count all their modules.
+        work: With black boxes or a `tolerance`, the `"runs"` and simulated `"steps"` of each
+            module, by its name, or else its number. A named type counts all its modules.
     """
 
     ts: Float[Array, " samples"]

@@ -60,7 +60,13 @@ def check_tolerance(plan: Plan, tolerance: Any, **chosen: Any) -> float:
 
 
 def solve_to_tolerance(
-    plan: Plan, tolerance: float, stride: int, runner: Runner, throw: bool, progress: bool | None
+    plan: Plan,
+    tolerance: float,
+    stride: int,
+    runner: Runner,
+    throw: bool,
+    progress: bool | None,
+    longest_step: float | None = None,
 ) -> Solution:
     modules, grid = Modules(plan.system), plan.grid
     given = modules.by_type(plan.system.dynamics)
@@ -92,7 +98,9 @@ def solve_to_tolerance(
 
         passes: Passes
         if all(member.varies_its_step for member in problem.members.values()):
-            passes = AdaptivePasses(problem, ts, tolerance, about_the_mean, runner, at)
+            passes = AdaptivePasses(
+                problem, ts, tolerance, about_the_mean, runner, at, longest_step
+            )
         else:
             passes = EvenPasses(problem, on_grid, stride, tolerance, runner)
         try:

@@ -52,8 +52,8 @@ class FMU(BlackBox):
         convention: `"nearest"` takes each step in two halves, with the input of the nearer
             sample, and is of second order. `"cubic"` takes three holds, and is of fourth order
             if the equation is affine in the inputs. `"start"` and `"end"` take the step whole, and
-            are of first order. Discrete inputs are always held from the start of the step, so with no others
-            the convention becomes `"start"`.
+            are of first order. Discrete inputs are always held from the start of the step, so with
+            no others the convention becomes `"start"`.
         timeout: The longest that one run may take, in seconds. With it, each instance has a
             process of its own, so a hang or a crash becomes an exception.
         step: The length of the FMU's own step, if it takes only whole ones. It then gets one call

@@ -6,7 +6,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import twt
-from twt.internal import AbstractSolver, HostProblem, Modules, Plan, Problem, host_problem
+from twt.internal import (
+    AbstractSolver,
+    HostProblem,
+    Modules,
+    Plan,
+    Problem,
+    check_tolerance,
+    host_problem,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +36,8 @@ class Case:
         baseline: A file with an earlier result, which `twt verify --accept` writes, or another
             tool's result in a `.csv` file. The check `baseline` fails if the result has moved from
             it by more than `tolerance`, or if the solve takes more work or memory.
+        adaptive: Whether the solve is `twt.solve(system, grid, tolerance=tolerance)`, in which twt
+            chooses the steps. It takes no `solver`, `window` or `quantities`.
 
     Examples:
         >>> twt_verify.Case(twt.systems.van_der_pol(), twt.Grid(30.0, 1500), name="oscillators")
@@ -44,10 +54,15 @@ class Case:
     name: str = "case"
     quantities: Callable[[twt.Solution], Mapping[str, Any]] | None = None
     baseline: str | os.PathLike[str] | None = None
+    adaptive: bool = False
 
     def __post_init__(self) -> None:
-        # Either problem checks the arguments of the solve.
-        if isinstance(self.system, twt.System) and is_solved_on_the_host(self):
+        # Each of these checks the arguments of the solve.
+        if self.adaptive:
+            plan = Plan.of(self.system, self.grid, self.operator)
+            chosen = {"solver": self.solver, "window": self.window, "quantities": self.quantities}
+            check_tolerance(plan, self.tolerance, **chosen)
+        elif isinstance(self.system, twt.System) and is_solved_on_the_host(self):
             host_problem_of(self)
         else:
             if self.operator is None:

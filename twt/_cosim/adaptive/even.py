@@ -40,7 +40,7 @@ class EvenPasses:
         self.counts = collections.Counter[str]()
         self.latest: Result | None = None
 
-    def refined(self, refinement: float) -> Result:
+    def refined(self, refinement: float, order: float) -> Result:
         retries, before = _RETRIES * (not self._parts), self._parts
         self._parts = max(1, math.ceil(refinement * before))
         while math.gcd(self._parts, before or 1) > 1:

@@ -70,6 +70,11 @@ class Convergence:
         return float(max([0.5, *(p for p in orders if expected(p) <= first / second)]))
 
     @property
+    def expected_order(self) -> float:
+        """For planning, which may hope where an estimate may not."""
+        return max(self.order, 1) if len(self._changes) > 1 else self._highest
+
+    @property
     def share(self) -> float:
         """Of the last change, that is left as the error of the last pass."""
         return _SAFETY / (self._changes[-1].refinement ** self.order - 1)
@@ -85,7 +90,7 @@ class Convergence:
         if not self._changes:
             return _USUAL_REFINEMENT
         last = self._changes[-1]
-        order = self.order if len(self._changes) > 1 else self._highest
+        order = self.expected_order
         error = self._largest(last) * _SAFETY / (last.refinement**order - 1)
         needed = (error / (_AIM * self._tolerance)) ** (1 / order)
         if needed > _MOST_REFINEMENT:  # in equal parts, so that the last is no sliver
@@ -94,9 +99,9 @@ class Convergence:
         return max(needed, _USUAL_REFINEMENT if is_jumps else _LEAST_REFINEMENT)
 
     def total_refinement_needed(self) -> float:
-        order = self.order if len(self._changes) > 1 else self._highest
+        order = self.expected_order
         error = self._largest(self._changes[-1]) * self.share
-        return (error / self._tolerance) ** (1 / max(order, 1))
+        return (error / self._tolerance) ** (1 / order)
 
     @property
     def has_stalled(self) -> bool:

@@ -56,6 +56,7 @@ class Lane:
         before: Experience | None,
         refinement: float,
         spacing: float,
+        longest: float,
     ) -> None:
         """`spacing` is the user's. No pulse that would show on it may fall between two steps."""
         self.member, self.key, self.tick = member, member.key, member.step
@@ -67,7 +68,7 @@ class Lane:
             Piece(np.array(span), np.array([y0, y0])), self.discrete if discrete else None
         )
         is_source = not member.inputs or bool(discrete)
-        self._spacing, self._most = spacing, spacing if is_source else span[1] - span[0]
+        self._spacing = self._most = min(spacing, longest) if is_source else longest
         self.states, self.time, self._span = member.x0, span[0], span
         self.input_scale = Scale(len(member.inputs), before and before.input_scale)
         self.output_scale = Scale(len(member.outputs), before and before.output_scale)
@@ -190,7 +191,11 @@ class Lane:
         if len(finer):
             fine, step = self._inputs_at(finer, lanes, coupling), self.ts[1] - self.ts[0]
             seen = interpolated(us.reshape(len(us), -1), (finer - self.ts[0]) / step)
-            missed = abs(fine - seen.reshape(fine.shape)).max((0, 1)) / self.input_scale(fine) / 3
+            missed = (
+                abs(fine - seen.reshape(fine.shape)).max((0, 1))
+                / self.input_scale(np.concatenate([us, fine]))
+                / 3
+            )
             errors[: len(missed)] = np.maximum(errors[: len(missed)], missed)
         names = (*self.member.inputs, *self.member.outputs)
         return float(errors.max()), f"{self.key}." * bool(self.key) + names[errors.argmax()]

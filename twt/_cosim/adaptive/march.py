@@ -11,15 +11,14 @@ from ..._model.solution import RESULTS
 from ..problem import HostProblem
 from ..ranges import InputRanges
 from ..running.jobs import Runner
+from .ends import STEPS, WindowEnds
 from .lane import Experience, Lane
 from .relaxation import Failure, Relaxation
 from .track import ON_A_SAMPLE, Piece
 
-_STEPS, _MOST_STEPS = 8, 256  # in a window: of the slowest module, and of the fastest
 _FIRST_WINDOWS = 16  # into which the first pass would divide the horizon, until it knows better
 _REJECTED = 5  # times the local tolerance
 _SETTLED = 0.3  # of the local tolerance: a change of the inputs that needs no further run
-_FEW_SWEEPS, _MANY_SWEEPS = 4, 7
 _INSTANT = 0.01  # times the local tolerance and the grid's step: to this a jump is located
 _COARSE = 1e-4  # of the horizon: the first pass takes shorter windows only if it has to
 _CHATTER = 40  # jumps
@@ -32,9 +31,12 @@ class Stopped(NamedTuple):
 
 
 class Pass:
-    """Attributes:
-    ys: The outputs at `ts`, by type, `(samples, modules, outputs)`; NaN where it has not been.
-    time: Up to which windows have been accepted.
+    """It runs from the grid's start to its end, unless it is stopped.
+
+    Attributes:
+        ys: The outputs at `ts`, by type, `(samples, modules, outputs)`; NaN where it has not been.
+        time: Up to which windows have been accepted.
+        instant: The length of the window that holds a located jump.
     """
 
     def __init__(
@@ -46,13 +48,15 @@ class Pass:
         counts: collections.Counter[str],
         tolerance: float,
         before: Mapping[str, Experience],
-        tightening: float,
+        refinement: float,
+        longest_step: float,
     ) -> None:
-        """`tolerance` is that of the pass `before`, over `tightening`."""
+        """Its steps are shorter by `refinement` than `before`."""
         grid, self._coupling, self._counts = problem.grid, problem.coupling, counts
         self.ts, self.time, self._end, self.tolerance = ts, grid.t0, grid.t1, tolerance
+        self._settled = _SETTLED * tolerance
         horizon = grid.t1 - grid.t0
-        first = horizon / _FIRST_WINDOWS / _STEPS
+        first = horizon / _FIRST_WINDOWS / STEPS
         self.lanes = {
             key: Lane(
                 member,
@@ -60,8 +64,9 @@ class Pass:
                 (grid.t0, grid.t1),
                 first,
                 before.get(key),
-                tightening,
+                refinement,
                 grid.dt,
+                longest_step,
             )
             for key, member in problem.members.items()
         }
@@ -70,19 +75,11 @@ class Pass:
         round_off = 256 * math.ulp(max(abs(grid.t0), abs(grid.t1)))
         ticks = [lane.tick for lane in self.lanes.values() if lane.tick]
         steps = [each.longest[each.longest > 0].min(initial=horizon) for each in before.values()]
-        shortest = min(grid.dt, horizon / 100, *ticks, *(_STEPS * step for step in steps))
+        shortest = min(grid.dt, horizon / 100, *ticks, *(STEPS * step for step in steps))
         self.instant = max(_INSTANT * tolerance * shortest, round_off)
         self._shortest = self.instant if before else _COARSE * horizon
-        self._longest = math.inf  # window, as far as convergence goes
-        self._steps = float(_STEPS)  # more while one sweep is enough, since each window costs time
-        self._stops: list[float] = []  # at which windows end, around a jump that is being located
-        self._next_jumps: dict[str, tuple[float, float]] = {}  # the last, and the one expected
-        self._after_jump = self._must_settle = False
+        self._ends, self._after_jump = WindowEnds(problem, self.lanes, self.instant), False
         self._cause = ""  # of the last window that was cut short
-        self._stepped = [lane for lane in self.lanes.values() if lane.tick]
-        self._may_lag = any(
-            each.is_exported and each.feedthrough for each in problem.members.values()
-        )
 
     def run(self, report: Callable[[float], None]) -> Stopped | None:
         windows, looked_at = 0, self.time
@@ -94,7 +91,7 @@ class Pass:
             if (windows := windows + 1) % _LOOK_AFTER == 0:
                 pace, looked_at = (self.time - looked_at) / _LOOK_AFTER, self.time
                 is_stuck |= (
-                    self._end - self.time > _MOST_WINDOWS * pace or pace < _STEPS * self.instant
+                    self._end - self.time > _MOST_WINDOWS * pace or pace < STEPS * self.instant
                 )
             if is_stuck:
                 message = f"The solve gets no further than t = {self.time:.9g}: {self._cause}"
@@ -123,21 +120,19 @@ class Pass:
         for lane in self.lanes.values():
             may = lane.member.feedthrough and not (lane.tick or lane.member.is_exported)
             lane.begin(ts if may else None, self._coupling)
-        if not self.relaxation.solve(
-            _SETTLED * self.tolerance, False, True, lambda: "the last step"
-        ):
+        if not self.relaxation.solve(self._settled, False, True, lambda: "the last step"):
             for lane in self.lanes.values():
                 if lane.ts is not None:
                     self.ys[lane.key][-1] = lane.result[0]
 
     def _window(self) -> Stopped | None:
-        start, (end, at_jump) = self.time, self._next_end()
+        start, (end, at_jump) = self.time, self._ends.after(self.time)
         is_instant, meshes = end - start <= 1.5 * self.instant, {}
         for lane in self.lanes.values():
             if lane.tick:
                 lane.begin(lane.ticks_until(end), self._coupling)
             else:
-                steps = lane.steps_in(start, end, is_instant, self._stops == [end])
+                steps = lane.steps_in(start, end, is_instant, self._ends.stops == [end])
                 if steps not in meshes:  # shared, so that nothing needs interpolating
                     meshes[steps] = np.linspace(start, end, steps + 1)
                 lane.begin(meshes[steps], self._coupling)
@@ -145,70 +140,25 @@ class Pass:
         def describe() -> str:
             return f"the window from t = {start:g} to {end:g}"
 
-        is_shortest = end - start <= 1.5 * self._least_length()
+        is_shortest = end - start <= 1.5 * self._ends.shortest
         is_first = bool(start == self.ts[0])
-        failure = self.relaxation.solve(_SETTLED * self.tolerance, is_first, is_shortest, describe)
+        failure = self.relaxation.solve(self._settled, is_first, is_shortest, describe)
         self._counts["sweeps"] += max(1, self.relaxation.sweeps)
         self._counts["iterations"] += max(0, self.relaxation.sweeps - 1)
         if failure and is_shortest:
             return _stopped(failure, describe())
         if failure:
-            self._longest = (end - start) / 4
             self._cause = f"even short windows do not converge, in {failure.port}."
-        elif self._locates_jumps(start, end, is_instant) and self._is_accurate(start, end):
-            if not self.relaxation.release_ranges():
-                self._accept(start, end, at_jump, is_instant)
-                return None
+        elif (
+            self._locates_jumps(start, end, is_instant)
+            and self._is_accurate(start, end)
+            and not self.relaxation.release_ranges()
+        ):
+            self._accept(start, end, at_jump, is_instant)
+            return None
         self._counts["rejected"] += 1
-        self._steps = _STEPS
+        self._ends.rejected(end - start, has_converged=not failure)
         return None
-
-    def _least_length(self) -> float:
-        looped = (self.lanes[key] for key in self._coupling.stages.iterated)
-        ticks = [lane.tick or 0 for lane in looped if not lane.discrete.all()]
-        return max(self.instant, min(ticks, default=0))
-
-    def _next_end(self) -> tuple[float, bool]:
-        """The end of the next window, and whether a signal jumps there."""
-        start, near = self.time, self.instant / 2
-        steps = {key: lane.step_from(start) for key, lane in self.lanes.items()}
-        paced = [steps[key] for key, lane in self.lanes.items() if not lane.discrete.all()]
-        paced = paced or list(steps.values())
-        length = min(self._steps * max(paced), _MOST_STEPS * min(paced), self._longest)
-        length = self.instant if self._must_settle else max(length, self._least_length())
-        # Even windows up to the next known end, so that the last is no sliver.
-        self._stops = [t for t in self._stops if t > start + near]
-        expected = (t for _, t in self._next_jumps.values() if t > start + near)
-        known, jump = min([self._end, *self._stops, *expected]), math.inf
-        for key, step in steps.items():
-            jumps, knots = self._coupling.breaks(key, start + near, start + 2 * length)
-            jump = min(jump, *jumps[:1], math.inf)
-            if 0 < len(knots) <= 2 * length / step:  # a denser table is just a rough signal
-                known = min(known, knots[0])
-        known = min(known, jump)
-        known = self._end if known > self._end - near else known
-        if self._must_settle:
-            return min(known, start + length), False
-        end = (
-            start + (known - start) / math.ceil((known - start) / length - 0.1 or 1)
-            if known - start > length
-            else known
-        )
-        if end < known - near:
-            end = self._on_a_tick(start, end)
-        else:
-            end = known
-        return end, abs(end - jump) <= near
-
-    def _on_a_tick(self, start: float, end: float) -> float:
-        """So that the modules with whole steps keep up, the slowest first."""
-        for lane in sorted(self._stepped, key=lambda lane: -lane.step_from(start)):
-            stride = lane.tick * int(lane.step_from(start) / lane.tick + ON_A_SAMPLE)  # pyright: ignore
-            last = lane.time + stride * math.floor((end - lane.time) / stride + ON_A_SAMPLE)
-            for tick in (lane.last_tick(last), lane.last_tick(end)):
-                if tick > start + self.instant:
-                    return tick
-        return end
 
     def _locates_jumps(self, start: float, end: float, is_instant: bool) -> bool:
         """Whether every jump is at the window's end. Otherwise it sets the ends to try."""
@@ -219,14 +169,15 @@ class Pass:
             (before, at), output = lane.ts[found[0] - 1 : found[0] + 1].tolist(), found[1]
             if lane.tick:
                 is_read = any(
-                    self._coupling.readers(lane.key, n) for n in np.flatnonzero(lane.discrete)
+                    self._coupling.readers(lane.key, n)
+                    for n in np.flatnonzero(lane.discrete).tolist()
                 )
                 stops += [at] if is_read and start + self.instant < at < end - self.instant else []
                 continue
             self._cause = _chatters(lane, output)
             stops += [] if is_instant else [before, max(at, start + self.instant)]
         stops = sorted(t for t in stops if t > start + self.instant / 2)[:2]
-        self._stops = stops or self._stops
+        self._ends.stops = stops or self._ends.stops
         return not stops
 
     def _is_accurate(self, start: float, end: float) -> bool:
@@ -243,18 +194,18 @@ class Pass:
                 continue
             error, port = lane.local_error(self.lanes, self._coupling, samples)
             lane.adapt(excess := error / self.tolerance)
-            lane.wish = max(lane.wish, self._shortest / _STEPS)
+            lane.wish = max(lane.wish, self._shortest / STEPS)
             if excess > 1 and step > 1.5 * (lane.tick or 0):
                 is_accurate &= not (excess > _REJECTED and may_shorten and lane.wish < 0.9 * step)
                 self._cause = (
-                    f"no step resolves {port!r}. It may be noisy, or jump all the time. Tighten the "
-                    "own tolerance of its source, or ask for a larger `tolerance`."
+                    f"no step resolves {port!r}. It may be noisy, or jump all the time. Tighten "
+                    "the own tolerance of its source, or ask for a larger `tolerance`."
                 )
         return is_accurate
 
     def _accept(self, start: float, end: float, at_jump: bool, is_instant: bool) -> None:
         self._counts["windows"] += 1
-        needed_from = min((lane.time for lane in self._stepped), default=end)
+        needed_from = min((lane.time for lane in self.lanes.values() if lane.tick), default=end)
         for lane in self.lanes.values():
             found = lane.first_jump()
             if (piece := lane.accept((start, end), needed_from, self._after_jump)) is None:
@@ -263,26 +214,14 @@ class Pass:
             self._save(
                 lane, lane.track.recent if lane.tick else piece, is_instant and not lane.tick
             )
-            if found and lane.tick:
-                last, _ = self._next_jumps.get(lane.key, (self.ts[0], 0))
-                time = piece.ts[found[0]]
-                if time > end - self.instant:
-                    self._next_jumps[lane.key], at_jump = (
-                        (time, lane.last_tick(2 * time - last)),
-                        True,
-                    )
-            elif found:
-                size = abs(piece.ys[-1] - piece.ys[0])[:, found[1]].max()
-                lane.note_jump(end, found[1], size)
-                self._stops, at_jump = [], True
-        # An FMU shows what feedthrough makes of a jump only after its next step.
-        self.time, self._after_jump, self._must_settle = end, at_jump, at_jump and self._may_lag
-        growth = 1.1 if self.relaxation.sweeps <= 1 else 0.5
-        self._steps = min(max(growth * self._steps, _STEPS), _MOST_STEPS / 2)
-        if self.relaxation.sweeps >= _MANY_SWEEPS:
-            self._longest = 0.7 * (end - start)
-        elif self.relaxation.sweeps <= _FEW_SWEEPS:
-            self._longest *= 1.3
+            if found and not lane.tick:
+                lane.note_jump(end, found[1], abs(piece.ys[-1] - piece.ys[0])[:, found[1]].max())
+                self._ends.stops, at_jump = [], True
+            elif found and piece.ts[found[0]] > end - self.instant:
+                self._ends.jumped_on_a_tick(lane, piece.ts[found[0]])
+                at_jump = True
+        self.time, self._after_jump = end, at_jump
+        self._ends.accepted(end - start, self.relaxation.sweeps, at_jump)
 
     def _save(self, lane: Lane, piece: Piece, is_instant: bool) -> None:
         """A sample at a jump gets the later value, from the window that starts there."""
@@ -307,8 +246,8 @@ def _stopped(failure: Failure, window: str) -> Stopped:
         raise failure.rejection
     if failure.result is RESULTS.nonfinite:
         why = (
-            f"There is NaN or infinity in {failure.port}. Either the solution blows up, or an input "
-            "is outside what a module can take. At the start, give its sources a typical `y0`."
+            f"There is NaN or infinity in {failure.port}. Either the solution blows up, or an "
+            "input is outside what a module can take. At the start, give its sources a typical `y0`."
         )
         return Stopped(failure.result, f"The solve failed in {window}. {why}")
     why = f"{RESULTS[RESULTS.algebraic_loop]} The largest change is in {failure.port}."

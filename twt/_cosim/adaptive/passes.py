@@ -38,11 +38,20 @@ class Passes(Protocol):
     """A way to solve the same problem with ever shorter steps."""
 
     counts: collections.Counter[str]
-    order: float
-    latest: Result | None  # also of a pass that an exception has ended
 
-    def refined(self, refinement: float) -> Result:
-        """The next pass, whose steps are shorter by at least that factor."""
+    @property
+    def order(self) -> int: ...
+
+    @property
+    def latest(self) -> Result | None:
+        """Also of a pass that an exception has ended."""
+        ...
+
+    def refined(self, refinement: float, order: float) -> Result:
+        """The next pass, whose steps are shorter by at least that factor.
+
+        The error is expected to fall by its power `order`.
+        """
         ...
 
     def unseen_errors(self, share: float) -> Errors:
@@ -63,15 +72,16 @@ class AdaptivePasses:
         about_the_mean: bool,
         runner: Runner,
         report: Callable[[float], None],
+        longest_step: float | None,
     ) -> None:
+        self._longest_step = longest_step or problem.grid.t1 - problem.grid.t0
         self._problem, self._ts, self._runner, self._report = problem, ts, runner, report
         self._about_the_mean, members = about_the_mean, problem.members.values()
         smooth = [each for each in members if len(each.discrete) < len(each.outputs)]
-        # The error of a first-order module falls more slowly than the local tolerance.
-        self._local_order = min(map(order_of, smooth), default=2)
+        local_order = min(map(order_of, smooth), default=2)
         lagging = (m.order for m in smooth if not m.feedthrough and set(m.inputs) - m.held)
-        self.order = min([self._local_order, *lagging])
-        self._first = min(_FIRST[self._local_order] * tolerance, _LOOSEST)
+        self.order = min([local_order, *lagging])
+        self._first = min(_FIRST[local_order] * tolerance, _LOOSEST)
         self.counts, self._passes = collections.Counter[str](), list[Pass]()
         self._ranges = InputRanges(problem.members, _OUTSIDE)
         self._running: Pass | None = None
@@ -81,20 +91,20 @@ class AdaptivePasses:
         return self._running and _result(self._running, None)
 
     def _run(
-        self, problem: HostProblem, tolerance: float, before: Any, tightening: float
+        self, problem: HostProblem, tolerance: float, before: Any, refinement: float
     ) -> Result:
         while True:
             parts = self._ts, self._runner, self._ranges, self.counts
-            self._running = Pass(problem, *parts, tolerance, before, tightening)
+            self._running = Pass(problem, *parts, tolerance, before, refinement, self._longest_step)
             try:
                 return _result(self._running, self._running.run(self._report))
             except StartAgain:
                 continue
 
-    def refined(self, refinement: float) -> Result:
+    def refined(self, refinement: float, order: float) -> Result:
         last, tolerance, before = self._passes[-1:], self._first, {}
         if last:
-            tolerance = last[0].tolerance / refinement**self._local_order
+            tolerance = last[0].tolerance / refinement**order
             before = {key: lane.experience() for key, lane in last[0].lanes.items()}
         found = self._run(self._problem, tolerance, before, refinement)
         self._passes = [*last, self._running]  # pyright: ignore
@@ -158,7 +168,7 @@ def to_tolerance(
     convergence, earlier, floor = Convergence(passes.order, tolerance, steady), None, None
     for count in range(1, _MOST_PASSES + 1):
         refinement, steps_before = convergence.next_refinement(), runner.steps
-        result = passes.refined(refinement)
+        result = passes.refined(refinement, convergence.expected_order)
         if result.stopped:
             return result, np.nan
         if earlier is None:
@@ -187,8 +197,8 @@ def to_tolerance(
             )
         elif is_hopeless:
             why = (
-                "Shorter steps do not lower that. A module may be noisy or have a step that it does "
-                "not declare, a switch may be just on a sample, or the system may be chaotic. "
+                "Shorter steps do not lower that. A module may be noisy or have a step that it "
+                "does not declare, a switch may be just on a sample, or the system may be chaotic. "
                 "twt_verify.verify tells these apart."
             )
         else:

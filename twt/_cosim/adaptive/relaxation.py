@@ -33,19 +33,6 @@ class _Stop(Exception):
         self.failure = failure
 
 
-def _colours(keys: Sequence[str], coupling: HostCoupling) -> list[list[str]]:
-    """Layers of types that do not feed each other, and so may run side by side."""
-    layer: dict[str, int] = {}
-    neighbours = {key: set(coupling.sources(key)) for key in keys}
-    for key in keys:
-        for source in coupling.sources(key):
-            neighbours.get(source, set()).add(key)
-    for key in keys:
-        taken = {layer.get(each) for each in neighbours[key]}
-        layer[key] = next(n for n in range(len(keys)) if n not in taken)
-    return [[key for key in keys if layer[key] == n] for n in sorted(set(layer.values()))]
-
-
 class _Acceleration:
     """Anderson's method on the outputs of a loop."""
 
@@ -94,7 +81,7 @@ class Relaxation:
             (key for key in stages.iterated if key not in switches),
             key=lambda key: (lanes[key].track.held is None, lanes[key].member.feedthrough),
         )
-        self._loop, self._switches = _colours(smooth, coupling), _colours(switches, coupling)
+        self._loop, self._switches = coupling.layers(smooth), coupling.layers(switches)
         self._smooth = [lanes[key] for key in smooth]
         self.sweeps, self.residual = 0, 0.0
 
@@ -118,9 +105,8 @@ class Relaxation:
 
     def release_ranges(self) -> bool:
         """For a window that is otherwise accepted: whether an input is no longer clipped."""
-        return any(
-            [self._ranges.release(k, us.swapaxes(0, 1)) for k, us in self._unclipped.items()]
-        )
+        inputs = self._unclipped.items()
+        return sum(self._ranges.release(key, us.swapaxes(0, 1)) for key, us in inputs) > 0
 
     def _count(self) -> None:
         self.sweeps += 1

@@ -48,6 +48,18 @@ class HostCoupling(abc.ABC):
         """The types that may feed it."""
         return list(self.inputs)
 
+    def layers(self, keys: Sequence[str]) -> list[list[str]]:
+        """For a Gauss–Seidel sweep: the types in a layer do not feed each other."""
+        layer: dict[str, int] = {}
+        neighbours = {key: set(self.sources(key)) for key in keys}
+        for key in keys:
+            for source in self.sources(key):
+                neighbours.get(source, set()).add(key)
+        for key in keys:
+            taken = {layer.get(each) for each in neighbours[key]}
+            layer[key] = next(n for n in range(len(keys)) if n not in taken)
+        return [[key for key in keys if layer[key] == n] for n in sorted(set(layer.values()))]
+
     def is_driven(self, key: str) -> bool:
         """Whether its inputs may depend on the time."""
         return True

@@ -35,6 +35,7 @@ class Library:
 
     def __init__(self, binary: Binary) -> None:
         self.binary, self.corrupt = binary, False
+        self._functions: dict[str, Any] = {}
         with _loading:  # many FMUs touch globals when they are created or freed
             self.lock = _locks.setdefault(binary["library"], threading.RLock())
         path = pathlib.Path(binary["library"])
@@ -48,12 +49,14 @@ class Library:
                 raise Failure("load", f"its binary could not be loaded ({error})", []) from None
 
     def function(self, name: str) -> Any:
-        version = self.binary["version"]
-        name = f"fmi{version}{name.replace('FMUState', 'FMUstate') if version == 2 else name}"
-        try:
-            return getattr(self.dll, name)
-        except AttributeError:
-            raise Failure("incomplete", f"its binary lacks the function {name}", []) from None
+        if name not in self._functions:
+            version = self.binary["version"]
+            own = f"fmi{version}{name.replace('FMUState', 'FMUstate') if version == 2 else name}"
+            try:
+                self._functions[name] = getattr(self.dll, own)
+            except AttributeError:
+                raise Failure("incomplete", f"its binary lacks the function {own}", []) from None
+        return self._functions[name]
 
     def instantiate(self, name: str, key: int) -> tuple[c_void_p, Any, str]:
         """The instance or null, the arguments that it may point to, and the function's name."""

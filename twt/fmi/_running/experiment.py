@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from .._archive.description import Description
+from .settings import Settings, read_params
+
 
 class Pace(NamedTuple):
     """The whole steps of an FMU that takes no others."""
@@ -28,3 +31,11 @@ class Prepared(dict[str, Any]):
     def __init__(self, params: Mapping[str, Any] | None, experiment: Experiment) -> None:
         super().__init__(params or {})
         self.experiment = experiment
+        self._read: tuple[dict[str, Any], Settings] | None = None
+
+    def settings(self, description: Description) -> Settings:
+        """Read once, unless a wrapper changes a value. Arrays are read each time."""
+        is_plain = all(isinstance(value, float | int | str) for value in self.values())
+        if self._read is None or not is_plain or self._read[0] != self:
+            self._read = dict(self), read_params(description, self)
+        return self._read[1]

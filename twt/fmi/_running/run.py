@@ -40,8 +40,10 @@ class Run:
 
     def __call__(self, ts: Any, x0: Any, us: Any, params: Any) -> tuple[np.ndarray, Any]:
         ts, us = self._check_samples(ts, us)
-        given = read_params(self.description, params)
-        experiment = params.experiment if isinstance(params, Prepared) else self._unprepared(ts)
+        if isinstance(params, Prepared):
+            given, experiment = params.settings(self.description), params.experiment
+        else:
+            given, experiment = read_params(self.description, params), self._unprepared(ts)
         # An executor's worker is never told that the solve is over, so it keeps nothing.
         if visiting := self.pool.serves_another_process:
             experiment = experiment._replace(forks=False)

@@ -95,7 +95,7 @@ class _Measured:
 
     def _solve(self, plain: PlainSolve) -> None:
         figures = self.row.figures
-        if self._context.has_equations:
+        if self._context.has_equations and not self._context.whole_case.adaptive:
             self._context.knows(solution, plain.solution)
         if plain.program:
             figures |= {"memory": plain.program.peak_bytes(), "compile_time": plain.compile_seconds}
@@ -163,7 +163,7 @@ class _Measured:
     def _truth(self) -> CheckContext | None:
         """The context that holds this system's reference, if it has one."""
         case = self._context.case
-        if not self._context.has_equations:
+        if not self._context.has_equations or self._context.whole_case.adaptive:
             return None
         truth = self._shared.setdefault((id(case.system), case.grid), self._context)
         try:

@@ -87,3 +87,19 @@ BUILT_IN: list[tuple[Callable[[CheckContext], Measurement], str, tuple[str, ...]
     # Is it what it was?
     (baseline.baseline, ANY, ("regression",)),
 ]
+
+# For a solve to a tolerance: these judge it, these do not apply, and the rest probe its modules.
+OF_THE_RESULT = {budget.error_budget, baseline.baseline}
+OF_AN_EVEN_GRID = {
+    forcing.forcing,
+    convergence.margin,
+    convergence.transient_gain,
+    convergence.converges,
+    accuracy.windows_agree,
+    accuracy.matches_monolithic,
+    derivatives.dot_product,
+    derivatives.finite_differences,
+    derivatives.taylor_remainder,
+    derivatives.unrolled_gradient,
+    derivatives.gradient_memory,
+}

@@ -7,8 +7,8 @@ from typing import Any
 
 from .._case import Case
 from .._evidence.context import CheckContext
-from .._finding import Measurement, NotApplicable
-from .built_in import BOXES, BUILT_IN, EQUATIONS
+from .._finding import Measurement, NotApplicable, Skip
+from .built_in import BOXES, BUILT_IN, EQUATIONS, OF_AN_EVEN_GRID, OF_THE_RESULT
 
 _NEEDS_EQUATION = "It applies to equations in JAX."
 _NEEDS_STATES = "It needs modules with a state and without feedthrough."
@@ -31,6 +31,11 @@ def _describe(fn: Callable[..., Any], causes: tuple[str, ...], measure: Any) -> 
 
 def _only_for(cases: str, fn: Callable[[CheckContext], Measurement]) -> Any:
     def measure(context: CheckContext) -> Measurement:
+        if context.whole_case.adaptive and fn not in OF_THE_RESULT:
+            if fn in OF_AN_EVEN_GRID:
+                raise NotApplicable("It applies to a solve on an even grid.")
+            if not context.can_probe:
+                raise Skip("No even grid fits the modules' steps, so they cannot be probed.")
         if cases == BOXES and context.has_equations:
             raise NotApplicable("It applies to black boxes.")
         if cases == EQUATIONS and not context.has_equations:

@@ -16,6 +16,7 @@ import twt
 from twt.internal import HostProblem, Modules, Problem, Sweep
 
 from .._case import Case, WithTestSignals, host_problem_of, is_solved_on_the_host, problem_of
+from .adaptive import Outcome, solve_adaptively, working_case
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,6 +38,21 @@ class CheckContext:
             raise TypeError(f"`case` must be a twt_verify.Case, got {case!r:.80}.")
         self.whole_case, self.seed = case, seed
         self.evidence: dict[Any, Any] = {}
+        self.can_probe = True
+        if case.adaptive:  # its grid says nothing of the steps, so the probes get another
+            try:
+                self._adaptive = solve_adaptively(case, case.tolerance)
+            except Exception as error:
+                self._adaptive = error
+            if (working := working_case(case, self._adaptive)) is None:
+                self.case, self.system, self.grid = case, case.system, case.grid
+                self.modules, self.on_the_host = Modules(case.system), True
+                self.can_probe = self.has_equations = False
+                self.scope = (
+                    "Not checked: the modules themselves, since no even grid fits their steps."
+                )
+                return
+            case = working
         self.on_the_host = is_solved_on_the_host(case)
         self.has_equations = _is_an_ode(case.system) and not self.on_the_host
         if not self.has_equations:
@@ -56,6 +72,11 @@ class CheckContext:
         self.eps = float(np.finfo(self.modules.dtype).eps)
         self.rtol = self.solver.rtol_for(case.system.x0)
 
+    def adaptive_solve(self) -> Outcome:
+        if isinstance(self._adaptive, Exception):
+            raise self._adaptive
+        return self._adaptive
+
     @functools.cached_property
     def host(self) -> HostProblem:
         """The modules as things that can only be run, for a case without equations."""
@@ -63,7 +84,8 @@ class CheckContext:
 
     def session(self) -> contextlib.AbstractContextManager[None]:
         """Surrounds all runs of black boxes."""
-        return contextlib.nullcontext() if self.has_equations else self.host.session()
+        is_needed = self.can_probe and not self.has_equations
+        return self.host.session() if is_needed else contextlib.nullcontext()
 
     def knows(self, evidence: Callable[..., T], value: T) -> None:
         """Take `value` as the result of a `cached` function, which then need not run."""

@@ -34,6 +34,7 @@ def run_all(
     """The findings of `checks`. `watch` yields each check as its turn comes."""
     store = store_for(context.system, shelf) if shelf and context.has_equations else None
     prepares = context.has_equations and any(check.name in _OF_THE_GRADIENT for check in checks)
+    prepares &= not context.whole_case.adaptive
     findings = []
     with programs.session(store.lookup if store else None):
         for check in watch(checks):

@@ -13,6 +13,7 @@ import twt
 from twt.internal import Modules, Plan
 
 from ..._case import Case
+from ..adaptive import solve_adaptively
 from ..boxes.solves import solved, with_copied_states
 from ..context import CheckContext, cached
 from ..measures import Compiled, compile_on, default_device
@@ -48,6 +49,11 @@ def solve(system: twt.System, grid: twt.Grid, options: dict[str, Any]) -> twt.So
 @cached
 def plain_solve(context: CheckContext) -> PlainSolve:
     case = context.whole_case
+    if case.adaptive:
+        solution, _, failure = context.adaptive_solve()
+        return PlainSolve(
+            solution, failure, functools.partial(solve_adaptively, case, case.tolerance)
+        )
     if not Plan.of(case.system, case.grid, case.operator).runs_in_jax(case.solver):
         found = solved(context)
         return PlainSolve(found.solution, found.failure, functools.partial(_in_python, context))

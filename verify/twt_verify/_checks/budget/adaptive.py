@@ -1,0 +1,106 @@
+"""The error of a solve to a tolerance, by other means than its own estimate."""
+
+import numpy as np
+
+import twt
+from twt.internal import Modules, output_distances
+
+from ..._evidence.adaptive import Waveforms, even_grids, needed_steps, own_steps, solve_adaptively
+from ..._evidence.context import CheckContext
+from ..._evidence.excerpt import excerpt
+from ..._evidence.norms import percent
+from ..._evidence.reference.solution import NO_REFERENCE, reference_solution
+from ..._finding import Measurement, Skip
+
+_TIGHTER, _LEAST_TIGHTER = 10, 3  # the tolerance of a second solve
+_SHORTER = 1.37  # its steps than the grid's, by a factor that aliases nothing
+_APPROACHING = 3  # times its last change: how far an even grid may be from the true solution
+_FEWEST_GRIDS = 3
+
+_Port = tuple[str, int]
+
+
+def error_of_adaptive_solve(context: CheckContext) -> Measurement:
+    case, found = context.whole_case, context.adaptive_solve()
+    if found.failure:
+        cause = "own_step" if "own step" in found.failure else "resolution"
+        return Measurement(np.inf, case.tolerance, found.failure, cause=cause, data={"remedy": ""})
+    reference, note = _by_diffrax(context) if context.has_equations else _by_other_solves(context)
+    (key, output), error = _worst(context, found.ys, reference)
+    names = dict(found.solution._output_names).get(key)
+
+    def name(output: int) -> str:
+        return f"{key}." * bool(key) + (names[output] if names else f"y[{output}]")
+
+    estimate = f"The solve itself estimates {percent(float(found.solution.error or 0))}."
+    ts = np.asarray(found.solution.ts)
+    return Measurement(
+        error,
+        case.tolerance,
+        f"The solve is off by {percent(error)} in {name(output)!r}. {estimate} {note}",
+        note=f"{estimate} {note}",
+        cause="resolution",
+        data={
+            "budget": {"residual": float(found.solution.residual), "total": error},
+            "trajectories": excerpt(ts, found.ys, reference, key, output, name),
+            "remedy": "Use more samples, which bound the steps of sources and switches.",
+        },
+    )
+
+
+def _worst(context: CheckContext, ys: Waveforms, reference: Waveforms) -> tuple[_Port, float]:
+    both = ({k: np.asarray(y).swapaxes(0, 1) for k, y in each.items()} for each in (ys, reference))
+    apart = output_distances(*both, about_the_mean=not context.has_equations)
+    return max(apart.items(), key=lambda each: each[1])
+
+
+def _by_diffrax(context: CheckContext) -> tuple[Waveforms, str]:
+    exact, parts = reference_solution(context), context.whole_case.grid.dt / context.grid.dt
+    ys = {key: y[:, :: round(parts)] for key, y in exact.ys.items()}
+    if next(iter(ys.values())).shape[1] <= context.whole_case.grid.steps:
+        raise Skip(f"The reference ends at t = {exact.ts[-1]:.4g}. {NO_REFERENCE}")
+    return ys, "The reference is diffrax's."
+
+
+def _by_other_solves(context: CheckContext) -> tuple[Waveforms, str]:
+    """A tighter solve that skips nothing which the grid shows, if even grids approach it."""
+    case, found = context.whole_case, context.adaptive_solve()
+    tight = solve_adaptively(case, case.tolerance / _TIGHTER, case.grid.dt / _SHORTER)
+    if tight.failure:  # own steps may allow no more
+        tight = solve_adaptively(case, case.tolerance / _LEAST_TIGHTER, case.grid.dt / _SHORTER)
+    if tight.failure:
+        raise Skip(f"The reference, a solve with a tighter tolerance, fails. {tight.failure}")
+    if _worst(context, found.ys, tight.ys)[1] > case.tolerance:
+        return tight.ys, "The reference is a solve with shorter steps and a tighter tolerance."
+    solves, distances = list[Waveforms](), list[float]()
+    for grid in even_grids(case, own_steps(case), needed_steps(found.solution)):
+        options = {"save_every": grid.steps // case.grid.steps, "throw": False, "progress": False}
+        solver = twt.Anderson(rtol=min(1e-6, case.tolerance / 1000), memory=20)
+        even = twt.solve(case.system, grid, case.operator, solver=solver, **options)
+        if not even.successful:
+            continue
+        solves.append(ys := Modules(case.system).by_type(even.ys))
+        distances.append(distance := _worst(context, ys, tight.ys)[1])
+        if distance <= case.tolerance:
+            return tight.ys, f"An even grid of {grid.steps:,} steps confirms the reference."
+        change = max(_worst(context, each, ys)[1] for each in solves[-3:])
+        if len(solves) >= _FEWEST_GRIDS and _APPROACHING * change < distance:
+            raise Skip(
+                f"Even grids settle {percent(distance)} away from this solve. A module may answer "
+                "differently to other steps or windows, or sample a faster one: verify the case "
+                "with adaptive=False."
+            )
+    if len(solves) < _FEWEST_GRIDS:
+        raise Skip(
+            "Too few even grids fit the modules' steps and can be solved, so nothing confirms the "
+            "solve but its own method. Choose a grid of which each module's step is a whole "
+            "multiple or a whole fraction."
+        )
+    if not distances[-1] < max(distances) / _APPROACHING:
+        raise Skip(
+            f"Even grids do not approach this solve: the finest is {percent(distances[-1])} away."
+        )
+    return tight.ys, (
+        "The reference is a solve with shorter steps and a tighter tolerance. Even grids approach "
+        f"it, but the finest confirms it only to {percent(distances[-1])}."
+    )
