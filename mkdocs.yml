@@ -16,6 +16,7 @@ nav:
   - index.md
   - Tutorials:
       - two-fmus.md
+      - tolerance.md
       - first-system.md
       - verify.md
       - own-operator.md

@@ -13,6 +13,7 @@ import conventions_figure
 import pages
 import paper_tables
 import performance_tables
+import time_to_error_figure
 from markdown_table import table
 
 import twt_verify
@@ -86,6 +87,8 @@ def store_peers(path: Path) -> None:
     kept = (json.loads(stored.read_bytes()) if stored.exists() else {}) | kept
     rows = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in kept.items())
     stored.write_text(f"{{\n{rows}\n}}\n")
+    if any("time_to_error" in name for name in kept):
+        time_to_error_figure.draw(stored, FIGURES / "time-to-error.png")
 
 
 def store_figures() -> None:

@@ -17,7 +17,7 @@ def blocks(folder: Path) -> dict[str, str]:
     paths = sorted(folder.glob("peers-*.json"))
     runs = {path.stem.removeprefix("peers-"): json.loads(path.read_bytes()) for path in paths}
     across = {"diffrax": _diffrax(runs), "verify": _verify(runs)}
-    alone = (_surrogate, _newton, _scale, _window, _loops, _overhead)
+    alone = (_surrogate, _newton, _scale, _window, _loops, _holds, _overhead)
     rows = across | {each.__name__[1:]: each(runs[_MAIN]) for each in alone}
     return {name: table(each) for name, each in rows.items()}
 
@@ -130,19 +130,37 @@ def _loops(run: Run) -> list[dict[str, str]]:
     return rows
 
 
+def _holds(run: Run) -> list[dict[str, str]]:
+    rows = []
+    for name, error in itertools.product(("two_masses", "quarter_car"), (1e-3, 1e-4, 1e-6)):
+        timed = run[f"boxes time_to_error[{name}_in_c-{error}]"]
+        ours, loop, master = (_part(timed, each) for each in ("cubic", "loop", "libcosim"))
+        rows.append(
+            {"System": name.replace("_", " "), "Error": f"{error:.0e}", '`"cubic"`': _work(ours)}
+            | {"Over the loop's time": _ratio(ours, loop)}
+            | {"Over libcosim's": _ratio(ours, master) if master else "–"}
+            | {"With `tolerance=`": _time(_part(timed, "tolerance"))}
+        )
+    return rows
+
+
 def _overhead(run: Run) -> list[dict[str, str]]:
     shares = (run[f"boxes own_share[{n}-connect]"]["own share"] for n in (2, 10, 100, 1000))
     kept = (run[f"boxes memory[{n}]"]["kB beside the output"] for n in (500, 5000))
+    adaptive = (run[f"boxes own_share_with_a_tolerance[{n}]"]["own share"] for n in (2, 10))
+    peaks = (run[f"boxes memory_with_a_tolerance[{n}]"]["kB"] for n in (2, 20))
     results = {
         "twt's share of the time, with 2, 10, 100 and 1,000 wired boxes of 1 ms": ", ".join(
             f"{share:.0%}" for share in shares
         ),
+        "The same with a tolerance, for 2 and 10": ", ".join(f"{share:.0%}" for share in adaptive),
         "Speed-up of four boxes of 50 ms on two processes": (
             _rounded(run["boxes two_workers"]["times faster"]) + "×"
         ),
         "Python memory beside the output, for two FMUs over 500 and 5,000 steps": ", ".join(
             f"{_rounded(size)} kB" for size in kept
         ),
+        "The same with a tolerance, over 2 and 20 s": ", ".join(f"{_rounded(n)} kB" for n in peaks),
     }
     return [{"Measure": name, "Result": result} for name, result in results.items()]
 

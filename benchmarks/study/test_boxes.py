@@ -229,9 +229,10 @@ def test_own_share_with_a_tolerance(modules, benchmark):
     benchmark.extra_info["own share"] = 1 - sum(inside) / benchmark.stats["total"]
 
 
+@c_fmus.needs_a_compiler
 @pytest.mark.parametrize("horizon", [2, 20])
 def test_memory_with_a_tolerance(horizon, benchmark):
-    system, grid = c_fmus.two_masses(c_fmus.mass()), twt.Grid(horizon, 20)
+    system, grid = c_fmus.two_masses(c_fmus.mass()), twt.Grid(1.015 * horizon, 20)
     tracemalloc.start()
     benchmark.pedantic(twt.solve, (system, grid), {"tolerance": 1e-3})
     benchmark.extra_info["kB"] = tracemalloc.get_traced_memory()[1] / 1e3

@@ -228,3 +228,14 @@ def test_three_rates():
     work = meets(rates.drive(), twt.Grid(20.0, 200), rates.drive_exactly, 1e-3).work
     print(work)
     assert all(work[name]["steps"] <= 5 * 20 / step for name, step in rates.STEPS.items())
+
+
+@pytest.mark.slow
+def test_a_hundred_drawn_systems():
+    trials = [tolerances.trial(seed) for seed in range(1000, 1100)]
+    shares = np.array([each.error / each.tolerance for each in trials])
+    print(f"{(shares <= 1).sum()} within the tolerance, at most {shares.max():.2f} of it")
+    assert (shares <= 1).sum() >= 95
+    assert all(
+        share <= 2 or not t.solution.successful for share, t in zip(shares, trials, strict=True)
+    )

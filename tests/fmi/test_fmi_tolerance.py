@@ -66,6 +66,11 @@ def test_two_masses_meet_a_tolerance(options, tolerance):
     assert solution.work["a"]["steps"] < 5000 or "flags" in options
 
 
+def test_first_passes_that_are_wholly_wrong_are_no_reason_to_give_up():
+    solution = twt.solve(two_masses(c_fmus.mass()), twt.Grid(20.3, 20), tolerance=1e-3)
+    assert error_of_masses(solution) <= 1e-3
+
+
 def test_an_fmu_takes_its_whole_steps_off_the_grid():
     system = two_masses(c_fmus.mass("if (fabs(h - 7e-5) > 1e-9) return 3; SWING(h)"), step=7e-5)
     assert error_of_masses(twt.solve(system, GRID, tolerance=1e-3)) <= 1e-3

@@ -42,8 +42,12 @@ class _Change(NamedTuple):
 class Convergence:
     """The changes from each pass to the next. `order` is the highest that can be believed."""
 
-    def __init__(self, order: float, tolerance: float, steady: set[tuple[str, int]]) -> None:
-        """Only the outputs in `steady` show the order: the others jump."""
+    def __init__(
+        self, order: float, tolerance: float, steady: set[tuple[str, int]], has_solvers: bool
+    ) -> None:
+        """Only `steady` outputs show the order. `has_solvers` is about those inside FMUs."""
+        # The error of a module's own solver does not fall with the step. It only scatters.
+        self._least_share = float(has_solvers)
         self._highest, self._tolerance, self._steady = order, tolerance, steady
         self._changes: list[_Change] = []
 
@@ -53,15 +57,13 @@ class Convergence:
     def _largest(self, change: _Change) -> float:
         return max((change.apart[port] for port in self._steady), default=0.0)
 
-    @property
-    def order(self) -> float:
-        """As observed. Two passes show none, and are given no more than that of a jump."""
+    def _observed_order(self) -> float | None:
         if len(self._changes) < 2:
-            return 1.0
+            return None
         earlier, later = self._changes[-2:]
         first, second = self._largest(earlier), self._largest(later)
         if first > _ASYMPTOTIC or not first > 0 < second:
-            return 1.0
+            return None
 
         def expected(order: float) -> float:
             return (earlier.refinement**order - 1) / (1 - later.refinement**-order)
@@ -70,14 +72,19 @@ class Convergence:
         return float(max([0.5, *(p for p in orders if expected(p) <= first / second)]))
 
     @property
+    def order(self) -> float:
+        """Until the passes show one, it is no more than that of a jump."""
+        return self._observed_order() or 1.0
+
+    @property
     def expected_order(self) -> float:
         """For planning, which may hope where an estimate may not."""
-        return max(self.order, 1) if len(self._changes) > 1 else self._highest
+        return max(self._observed_order() or self._highest, 1)
 
     @property
     def share(self) -> float:
         """Of the last change, that is left as the error of the last pass."""
-        return _SAFETY / (self._changes[-1].refinement ** self.order - 1)
+        return max(_SAFETY / (self._changes[-1].refinement ** self.order - 1), self._least_share)
 
     def errors(self) -> Errors:
         last = self._changes[-1].apart

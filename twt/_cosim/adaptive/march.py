@@ -198,8 +198,8 @@ class Pass:
             if excess > 1 and step > 1.5 * (lane.tick or 0):
                 is_accurate &= not (excess > _REJECTED and may_shorten and lane.wish < 0.9 * step)
                 self._cause = (
-                    f"no step resolves {port!r}. It may be noisy, or jump all the time. Tighten "
-                    "the own tolerance of its source, or ask for a larger `tolerance`."
+                    f"no step resolves {port!r}. It may be noisy, or jump all the time. "
+                    "Tighten the tolerance inside its source, or raise `tolerance`."
                 )
         return is_accurate
 
@@ -247,7 +247,7 @@ def _stopped(failure: Failure, window: str) -> Stopped:
     if failure.result is RESULTS.nonfinite:
         why = (
             f"There is NaN or infinity in {failure.port}. Either the solution blows up, or an "
-            "input is outside what a module can take. At the start, give its sources a typical `y0`."
+            "input is outside what a module can take. At the start, give typical `y0`."
         )
         return Stopped(failure.result, f"The solve failed in {window}. {why}")
     why = f"{RESULTS[RESULTS.algebraic_loop]} The largest change is in {failure.port}."

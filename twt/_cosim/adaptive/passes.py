@@ -21,6 +21,9 @@ _MOST_PASSES = 12
 _MOST_STEPS = 1e8  # of all modules together, in one pass
 _FIRST = {2: 100.0, 4: 1000.0}  # by order, the first local tolerance over the global one
 _LOOSEST = 0.05
+# An FMU's own solver can err alike over a wide range of steps: OpenModelica's CVODE did over a
+# factor of 20. So a last pass refines by this much, as far as so many steps allow.
+_CONFIRMING, _CONFIRMING_STEPS = 64, 5e5
 _OUTSIDE = 0.01  # of an input's size: by less, interpolation alone may take it out of its range
 
 
@@ -165,10 +168,16 @@ def to_tolerance(
         for n, y in enumerate(m.outputs)
         if y not in m.discrete or m.step
     }
-    convergence, earlier, floor = Convergence(passes.order, tolerance, steady), None, None
+    has_solvers = any(member.tolerance for member in members.values())
+    convergence, earlier, floor = (
+        Convergence(passes.order, tolerance, steady, has_solvers),
+        None,
+        None,
+    )
+    leap = 0.0  # the refinement of a pass that is to confirm the one before
     for count in range(1, _MOST_PASSES + 1):
-        refinement, steps_before = convergence.next_refinement(), runner.steps
-        result = passes.refined(refinement, convergence.expected_order)
+        refinement, steps_before = leap or convergence.next_refinement(), runner.steps
+        result = passes.refined(refinement, 0.5 if leap else convergence.expected_order)
         if result.stopped:
             return result, np.nan
         if earlier is None:
@@ -178,7 +187,13 @@ def to_tolerance(
         earlier, errors = result, convergence.errors()
         for port, error in passes.unseen_errors(convergence.share).items():
             errors[port] = max(errors[port], error)
-        work = (runner.steps - steps_before) * convergence.total_refinement_needed()
+        steps = runner.steps - steps_before
+        is_due = has_solvers and not leap and count < _MOST_PASSES
+        affordable = min(_CONFIRMING, _CONFIRMING_STEPS / max(steps, 1))
+        leap = affordable if is_due and affordable > 2 and max(errors.values()) <= tolerance else 0
+        if leap:
+            continue
+        work = steps * convergence.total_refinement_needed()
         is_hopeless = convergence.has_stalled or count == _MOST_PASSES
         is_too_long = count > 2 and work > _MOST_STEPS
         if max(errors.values()) > tolerance and not (is_hopeless or is_too_long):
