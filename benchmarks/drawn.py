@@ -11,7 +11,9 @@ from scipy.signal import lfilter
 
 import twt
 
+from .linear_boxes import spread
 from .switching import thermostat, thermostat_outputs
+from .tolerances import error_of
 
 KINDS = ("smooth", "aliased", "pulse train", "switches", "thermostat")
 
@@ -35,29 +37,21 @@ def draw(seed: int) -> Drawn:
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     if kind == "thermostat":
         system = thermostat(rng.choice(["start", "nearest", "linear"]))
-        grid = twt.Grid(_spread(rng, 0.2, 2), int(_spread(rng, 15, 200)))
+        grid = twt.Grid(spread(rng, 0.2, 2), int(spread(rng, 15, 200)))
         exactly = thermostat_outputs
     else:
         grid = twt.Grid(rng.choice([1.0, 7.0, 10.0, 3600.0]), int(rng.choice([24, 40, 50, 63])))
         system, exactly = _driven_lags(rng, grid, _source(rng, kind, grid))
-    solution = twt.solve(system, grid)
-    error = max(
-        np.linalg.norm(solution[name] - y) / np.linalg.norm(y - y.mean() if np.ptp(y) else y)
-        for name, y in exactly(np.asarray(solution.ts)).items()
-    )
-    tolerance = float(np.clip(error * _spread(rng, 0.1, 10), 1e-4, 0.3))
-    return Drawn(kind=kind, system=system, grid=grid, error=float(error), tolerance=tolerance)
-
-
-def _spread(rng: np.random.Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
+    error = error_of(twt.solve(system, grid), exactly)
+    tolerance = float(np.clip(error * spread(rng, 0.1, 10), 1e-4, 0.3))
+    return Drawn(kind=kind, system=system, grid=grid, error=error, tolerance=tolerance)
 
 
 def _source(rng: np.random.Generator, kind: str, grid: twt.Grid) -> _Source:
     if kind in ("smooth", "aliased"):
         cycles = [rng.uniform(0.01, 0.1), rng.choice([1, 2, 3, 4, 5, 8, 12, 16, 20, 50, 64, 100])]
         cycles[1] += rng.choice([0, 0, rng.normal(0, 0.02), rng.uniform()])  # in a step
-        sizes = [1, _spread(rng, 1e-3, 1) * (kind == "aliased")]
+        sizes = [1, spread(rng, 1e-3, 1) * (kind == "aliased")]
         amplitudes = sizes * np.exp(2j * np.pi * rng.uniform(size=2))
         return _sines(2 * np.pi * np.array(cycles) / grid.dt, amplitudes)
     if kind == "pulse train":
@@ -67,7 +61,7 @@ def _source(rng: np.random.Generator, kind: str, grid: twt.Grid) -> _Source:
         edges = np.stack([starts, starts + width], 1).ravel()
     else:
         samples = np.sort(rng.choice(np.arange(2, grid.steps - 2), rng.integers(1, 5), False))
-        edges = samples + rng.choice([0, -_spread(rng, 0.005, 0.25), rng.uniform()])
+        edges = samples + rng.choice([0, -spread(rng, 0.005, 0.25), rng.uniform()])
     return _square(grid.dt * (edges - 1e-9))
 
 
@@ -113,7 +107,7 @@ def _driven_lags(
     rng: np.random.Generator, grid: twt.Grid, source: _Source
 ) -> tuple[twt.System, Callable[[np.ndarray], dict[str, np.ndarray]]]:
     """Two lags, in a loop or in a row, beside a constant. Each has a unit of its own."""
-    times = grid.dt * np.array([_spread(rng, 0.5, 40), _spread(rng, 2, 40)])
+    times = grid.dt * np.array([spread(rng, 0.5, 40), spread(rng, 2, 40)])
     units, gain = 10 ** rng.uniform(-9, 9, 3), rng.choice([0, rng.uniform(-3, 0.8)])
     conventions = rng.choice(["start", "nearest", "linear"], 2)
     modules = {

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._base.arrays import cast, refuse_complex, refuse_units
 from .._base.precision import full_precision
+from .dynamics import Dynamics
 from .group import ModuleGroup
 from .ports import AbstractBox
 from .widths import Widths, port_widths
@@ -66,6 +67,14 @@ class Modules:
     def has_boxes(self) -> bool:
         members = self.by_type(self._system.dynamics).values()
         return any(isinstance(member, AbstractBox) for member in members)
+
+    @property
+    def is_an_ode(self) -> bool:
+        """Whether the system is `x' = f(t, x)` for a known `f`."""
+        return all(
+            isinstance(each, Dynamics) and each.field is not None and not each.feedthrough
+            for each in self.by_type(self._system.dynamics).values()
+        )
 
     @property
     def has_feedthrough(self) -> bool:

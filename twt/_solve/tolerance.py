@@ -17,7 +17,6 @@ from .._cosim.bar import progress_bar
 from .._cosim.problem import HostProblem
 from .._cosim.running.jobs import Runner
 from .._model.box import BlackBox
-from .._model.dynamics import Dynamics
 from .._model.grid import Grid
 from .._model.modules import Modules
 from .._model.solution import RESULTS, Solution
@@ -79,11 +78,7 @@ def solve_to_tolerance(
     plan = plan._replace(system=replaced(plan.system, dynamics=modules.as_given(members)))
     problem = on_the_host(plan, None, None, steps_must_fit=False)
     check_values(sum(y.size for y in problem.y0.values()), grid.steps, stride, 1)
-    # As `verify` measures it.
-    about_the_mean = not all(
-        isinstance(each, Dynamics) and each.field and not each.feedthrough
-        for each in given.values()
-    )
+    about_the_mean = not modules.is_an_ode  # as `verify` measures it
     ts = problem.ts[::stride]
 
     def on_grid(finer: Grid, rtol: float) -> HostProblem:
@@ -110,7 +105,6 @@ def solve_to_tolerance(
                 with contextlib.suppress(AttributeError):  # an exception may be frozen
                     raised.partial = _solution(problem, ts, passes, passes.latest, runner)  # pyright: ignore
             raise
-    solution = _solution(problem, ts, passes, result, runner, error)
     if result.stopped and throw:
         raised = eqx.EquinoxRuntimeError(
             f"{result.stopped.message} The error's `.partial` holds what was reached. Pass "
@@ -118,7 +112,7 @@ def solve_to_tolerance(
         )
         raised.partial = _solution(problem, ts, passes, result, runner, error, True)  # pyright: ignore
         raise raised
-    return solution
+    return _solution(problem, ts, passes, result, runner, error)
 
 
 def _solution(

@@ -81,7 +81,7 @@ def train(
     training = windowed_training if first.segments is None else shooting_training
     return repaired(
         training(source, first).run(checkpoint, progress),
-        lambda other: source if other == first else source.following(other),
+        source,
         may_shorten=recipe.window is None,
         checkpoint=checkpoint,
         progress=progress,

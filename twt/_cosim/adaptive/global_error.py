@@ -122,7 +122,7 @@ def undecided(
     earlier: Sequence[tuple[float, int, float]],
     ts: np.ndarray,
     share: float,
-    instants: tuple[float, float],
+    earlier_instant: float,
 ) -> dict[int, float]:
     """By output, the 2-norm of the jumps that may yet move across a sample.
 
@@ -132,7 +132,7 @@ def undecided(
         return {output: size for _, output, size in (*earlier, *jumps)}
     found: dict[int, float] = {}
     for (time, output, size), (before, _, _) in zip(jumps, earlier, strict=False):
-        drift = max(share, 0.5) * (abs(time - before) - 2 * instants[0])
+        drift = max(share, 0.5) * (abs(time - before) - 2 * earlier_instant)
         nearest = np.searchsorted(ts, time)
         if abs(ts[max(nearest - 1, 0) : nearest + 1] - time).min() < drift:
             found[output] = math.hypot(found.get(output, 0), size)

@@ -179,8 +179,6 @@ class Lane:
         self, lanes: dict[str, "Lane"], coupling: HostCoupling, samples: np.ndarray
     ) -> tuple[float, str]:
         """How badly its samples resolve a port, and which. The user's `samples` may show more."""
-        if self.ts is None or len(self.ts) <= self.order:
-            return 0.0, ""
         us, ys, scale = self.us, self.result, self.input_scale(self.us)
         ports = np.concatenate([us / scale, ys * (~self.discrete / self.output_scale(ys))], 2)
         bends = np.diff(ports, self.order, 0)

@@ -115,9 +115,9 @@ class AdaptivePasses:
 
     def unseen_errors(self, share: float) -> Errors:
         earlier, last = self._passes
-        found, instants = {}, (earlier.instant, last.instant)
+        found, instant = {}, earlier.instant
         for key, lane in last.lanes.items():
-            norms = undecided(lane.jumps, earlier.lanes[key].jumps, self._ts, share, instants)
+            norms = undecided(lane.jumps, earlier.lanes[key].jumps, self._ts, share, instant)
             scales = sizes(last.ys[key], self._about_the_mean)
             found |= {(key, n): min(norm / scales[n], 1.0) for n, norm in norms.items()}
         return found

@@ -130,7 +130,7 @@ class Wires(HostCoupling):
         return dict(zip(self.wiring.driven, self._drives_at(ts), strict=True))
 
     def jumps(self, key: str) -> np.ndarray:
-        return self._breaks[key][0]
+        return np.concatenate([[], *map(jump_times, self._signals(key))])
 
     def feeding(self, key: str) -> Any:
         own = [n for n, owner in enumerate(self._owners) if owner == key]

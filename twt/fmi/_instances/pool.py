@@ -43,7 +43,7 @@ class Host:
 
     def __init__(self, instance: Instance | RemoteInstance, serialises: bool) -> None:
         self.instance, self.serialises = instance, serialises
-        self.lock, self._puts_off = threading.RLock(), False
+        self.lock = threading.RLock()
         self.saved: weakref.WeakSet[Saved] = weakref.WeakSet()
         self.garbage: collections.deque[int] = collections.deque()
 
@@ -68,7 +68,7 @@ class Host:
         """Put off a first Ctrl-C until the step ends. An FMU that calls Python would swallow it."""
         instance = self.instance
         main = threading.current_thread() is threading.main_thread()
-        handler = signal.getsignal(signal.SIGINT) if main and not self._puts_off else None
+        handler = signal.getsignal(signal.SIGINT) if main else None
         if not isinstance(instance, Instance) or handler is not signal.default_int_handler:
             yield
             return
@@ -80,11 +80,9 @@ class Host:
             signal.signal(signal.SIGINT, handler)
 
         signal.signal(signal.SIGINT, note)
-        self._puts_off = True
         try:
             yield
         finally:
-            self._puts_off = False
             signal.signal(signal.SIGINT, handler)
             if pressed:
                 instance.stopping = False

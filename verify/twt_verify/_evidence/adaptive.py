@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -68,6 +69,6 @@ def working_case(case: Case, outcome: Outcome | Exception) -> Case | None:
     least = 0 if isinstance(outcome, Exception) else needed_steps(outcome.solution)
     with contextlib.suppress(Exception):  # the solve has met that error too, and reports it
         steps = own_steps(case)
-        for grid in (*even_grids(case, steps, least), *even_grids(case, steps, 0))[:1]:
+        for grid in itertools.chain(even_grids(case, steps, least), even_grids(case, steps, 0)):
             return dataclasses.replace(case, grid=grid, adaptive=False)
     return None

@@ -54,7 +54,7 @@ class CheckContext:
                 return
             case = working
         self.on_the_host = is_solved_on_the_host(case)
-        self.has_equations = _is_an_ode(case.system) and not self.on_the_host
+        self.has_equations = Modules(case.system).is_an_ode and not self.on_the_host
         if not self.has_equations:
             self.case, self.system, self.grid = case, case.system, case.grid
             self.modules = Modules(case.system)
@@ -105,15 +105,6 @@ class CheckContext:
     def rng(self) -> np.random.Generator:
         """A fresh generator, so that no check depends on which others ran."""
         return np.random.default_rng(self.seed)
-
-
-def _is_an_ode(system: twt.System) -> bool:
-    """Whether the system is `x' = f(t, x)` for a known `f`, which the references integrate."""
-    members = Modules(system).by_type(system.dynamics).values()
-    return all(
-        isinstance(each, twt.Dynamics) and each.field is not None and not each.feedthrough
-        for each in members
-    )
 
 
 def _scope_without_equations(context: CheckContext) -> str:

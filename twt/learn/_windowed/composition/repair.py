@@ -5,7 +5,6 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,14 +72,13 @@ def _next(
 
 def repaired(
     first: WindowedSurrogate,
-    source_for: Callable[[Recipe], ExampleSource],
+    source: ExampleSource,
     may_shorten: bool,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
 ) -> WindowedSurrogate:
     """The best of `first` and its repairs, measured. Whole trajectories are only measured."""
-    source, own = source_for(first.recipe), None
-    found = [with_coupled(first, source)]
+    found, own = [with_coupled(first, source)], None
     files = [checkpoint and f"{os.fspath(checkpoint)}.repair{n + 1}" for n in range(_REPAIRS)]
     for file in [] if source.whole else files:
         if _composes(found[-1]):
@@ -88,7 +86,9 @@ def repaired(
         attempt = _next(found[-1], own, source, may_shorten)
         if progress:
             print(f"Coupled: {found[-1].coupled}. Trying {attempt.repairs[-1]}.", file=sys.stderr)
-        source, own = source_for(attempt.recipe), attempt.own
+        if attempt.recipe.window != source.window:
+            source = source.following(attempt.recipe)
+        own = attempt.own
         training = windowed_training(source, attempt.recipe, own)
         found.append(with_coupled(training.run(file or None, progress), source, attempt.repairs))
     for file in filter(None, files):
