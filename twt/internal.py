@@ -13,8 +13,8 @@ from ._core.problem import Problem
 from ._core.solvers.base import AbstractSolver, Proposal
 from ._core.solvers.linear import NoDerivativeError
 from ._core.sweep import Sweep
-from ._cosim.adaptive.global_error import distances as output_distances
-from ._cosim.march import March
+from ._cosim.conclusion import conclude
+from ._cosim.even.march import EvenMarch
 from ._cosim.problem import HostProblem
 from ._cosim.running.boxes import Boxes
 from ._cosim.running.jobs import Runner
@@ -29,7 +29,7 @@ from ._model.wiring.signal import aligned, value_at
 from ._solve.correction import Correction
 from ._solve.host import host_problem, on_the_host
 from ._solve.plan import Plan
-from ._solve.tolerance import check_tolerance, solve_to_tolerance
+from ._solve.tolerance import check_tolerance, to_tolerance
 from ._tables.read import find_columns, read_table
 from ._tables.write import column_names
 from .fmi._alone import fmu_alone
@@ -46,8 +46,8 @@ __all__ = [
     "Boxes",
     "Correction",
     "Digest",
+    "EvenMarch",
     "HostProblem",
-    "March",
     "Member",
     "ModuleGroup",
     "Modules",
@@ -66,6 +66,7 @@ __all__ = [
     "check_ranges",
     "check_tolerance",
     "column_names",
+    "conclude",
     "excursions",
     "find_columns",
     "fits",
@@ -76,14 +77,13 @@ __all__ = [
     "named_leaves",
     "numbers_of",
     "on_the_host",
-    "output_distances",
     "printable",
     "read_table",
     "scaled",
     "select",
-    "solve_to_tolerance",
     "spans_of_runs",
     "subdivided",
+    "to_tolerance",
     "value_at",
     "whole_steps",
     "with_drives",

@@ -14,7 +14,7 @@ from oracles import error
 import twt
 from refutation import assert_refuted
 from twt._base.trees import replaced
-from twt._cosim.record import Record
+from twt._cosim.even.record import Record
 from twt_verify import strategies
 
 MODULES, GRID = 3, twt.Grid(1.0, 24)
@@ -165,8 +165,8 @@ def tolerance_ignored(solver):
 
 
 FAULTS = {
-    states_handed_over_in_float32: "_cosim.record.Record.add",
-    replay_a_sample_late: "_cosim.record.Record.add",
+    states_handed_over_in_float32: "_cosim.even.record.Record.add",
+    replay_a_sample_late: "_cosim.even.record.Record.add",
     tolerance_ignored: "_solve.host._without_derivatives",
 }
 

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._cosim.march import March
+from .._cosim.conclusion import conclude
+from .._cosim.even.march import EvenMarch
+from .._cosim.even.sweep import HostSweep
 from .._cosim.problem import HostProblem
 from .._cosim.running.boxes import Boxes
 from .._cosim.running.jobs import Job, Runner
 from .._cosim.running.members import Answer, Member
-from .._cosim.sweep import HostSweep
 from .._model.errors import StartAgain
 from .._model.solution import Solution
 
@@ -102,10 +103,9 @@ class Correction:
                 iterated = sweep.given is not None and key in problem.coupling.stages.iterated
                 coupled[key][:, place] = layout.view(sweep.given if iterated else sweep.ys, key)  # pyright: ignore
 
-        march = March(problem, guess=guess, runner=self.runner, on_window=keep)
-        solution = march.solve(throw=False, progress=False)
+        found = conclude(EvenMarch(problem, self.runner, guess=guess, on_window=keep), self.runner)
         return CorrectedSolve(
-            solution=solution, failure=march.failure, coupled=coupled, us=us, ys=ys
+            solution=found.solution, failure=found.failure, coupled=coupled, us=us, ys=ys
         )
 
     def run_real(

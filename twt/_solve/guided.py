@@ -90,9 +90,9 @@ class GuidedSolve:
             if not all(np.isfinite(y).all() for y in ys.values()):
                 raise _NoHelp("A box returns NaN or infinity on the inputs that it leads to.")
             if converged_channels(defect, size, solver.rtol, solver.atol).all():
-                report(self._exact.grid.steps, self._runner.runs)
+                report(self._exact.grid.t1, self._runner.runs)
                 return self._solution(correction, solved, ys, x1, residuals, stride, history)
-            report(0, self._runner.runs)
+            report(self._exact.grid.t0, self._runner.runs)
             if len(residuals) == 1 and self._is_useless(solved, ys):
                 raise _NoHelp(
                     f"It is off by more than {_USELESS:.0%} of an output's variation. {_RETRAIN}"

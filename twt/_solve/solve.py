@@ -7,7 +7,8 @@ from .._core.adjoint import AbstractAdjoint, ImplicitAdjoint
 from .._core.march import relax
 from .._core.operators.base import AbstractOperator
 from .._core.solvers.base import AbstractSolver
-from .._cosim.march import March
+from .._cosim.conclusion import conclude
+from .._cosim.even.march import EvenMarch
 from .._cosim.running.jobs import Runner
 from .._model.grid import Grid
 from .._model.modules import Modules
@@ -16,7 +17,7 @@ from .._model.system import System
 from .guided import GuidedSolve
 from .host import on_the_host
 from .plan import Plan, given_operators
-from .tolerance import check_tolerance, solve_to_tolerance
+from .tolerance import check_tolerance, to_tolerance
 
 
 def solve(
@@ -90,7 +91,8 @@ def solve(
     if tolerance is not None:
         chosen = {"solver": solver, "window": window, "guess": guess, "guide": guide}
         tolerance = check_tolerance(plan, tolerance, history=history, **chosen)
-        return solve_to_tolerance(plan, tolerance, stride, runner, throw, progress)
+        passes = to_tolerance(plan, tolerance, stride, runner)
+        return conclude(passes, runner, throw=throw, progress=progress).solution
     guides = {} if guide is None else given_operators(system, guide, "guide")
     if plan.runs_in_jax(solver):  # no box is left whose runs a guide could save
         system, operators = plan.replaced()
@@ -115,5 +117,5 @@ def solve(
             if (solution := guided.solve(guess, stride, history, progress)) is not None:
                 return solution
             guess = guess if guided.guess is None else guided.guess
-        march = March(host, guess=guess, history=history, stride=stride, runner=runner)
-        return march.solve(throw=throw, progress=progress)
+        march = EvenMarch(host, runner, guess=guess, history=history, stride=stride)
+        return conclude(march, runner, throw=throw, progress=progress).solution

@@ -23,7 +23,7 @@ class WindowEnds:
         self._longest = math.inf  # as far as convergence goes
         self._steps = float(STEPS)  # more while that costs no sweep, since each window costs time
         # A fork costs as much as hundreds of steps.
-        self._free_sweeps = 3 if any(each.restart != "resume" for each in members) else 1
+        self._forks = any(each.restart != "resume" for each in members)
         self._jumps: dict[str, tuple[float, float]] = {}  # the last, and the one expected
         # An FMU shows what feedthrough makes of a jump only after its next step.
         self._shows_late = any(each.is_exported and each.feedthrough for each in members)
@@ -78,7 +78,8 @@ class WindowEnds:
 
     def accepted(self, length: float, sweeps: int, at_jump: bool) -> None:
         self._must_settle = at_jump and self._shows_late
-        growth = 1.1 if sweeps <= self._free_sweeps else 0.5
+        free_sweeps, growth = (3, 2) if self._forks else (1, 1.1)
+        growth = growth if sweeps <= free_sweeps else 0.5
         self._steps = min(max(growth * self._steps, STEPS), _MOST_STEPS / 2)
         if sweeps >= _MANY_SWEEPS:
             self._longest = 0.7 * length
@@ -86,6 +87,6 @@ class WindowEnds:
             self._longest *= 1.3
 
     def rejected(self, length: float, has_converged: bool) -> None:
-        self._steps = STEPS
+        self._steps = max(self._steps / 2, STEPS) if self._forks else STEPS
         if not has_converged:
             self._longest = length / 4

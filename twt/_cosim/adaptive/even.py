@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable
 
 from ..._model.grid import Grid
-from ..._model.modules import Modules
-from ..march import March
+from ..even.march import EvenMarch
+from ..march import AbstractMarch, Reached
 from ..problem import HostProblem
 from ..running.jobs import Runner
 from .global_error import Errors
-from .march import Stopped
-from .passes import Result
+from .passes import Report
 
 _RTOL = 1e-3  # of the tolerance, for the iteration
 _RETRIES = 3  # with shorter steps, of a first pass that fails
@@ -35,39 +34,31 @@ class EvenPasses:
             stride,
             runner,
         )
+        self._ts = problem.ts[::stride]
         self._rtol, self._parts = min(1e-6, _RTOL * tolerance), 0
         self.order = min(member.order for member in problem.members.values())
         self.counts = collections.Counter[str]()
-        self.latest: Result | None = None
+        self.running: AbstractMarch | None = None
 
-    def refined(self, refinement: float, order: float) -> Result:
+    def refined(self, refinement: float, order: float, report: Report) -> Reached:
         retries, before = _RETRIES * (not self._parts), self._parts
         self._parts = max(1, math.ceil(refinement * before))
         while math.gcd(self._parts, before or 1) > 1:
             self._parts += 1
-        while (found := self._solve()).stopped and retries:
+        while (found := self._solve(report)).stopped and retries:
             self._parts, retries = 4 * self._parts, retries - 1
-        self.latest = found
         return found
 
-    def _solve(self) -> Result:
+    def _solve(self, report: Report) -> Reached:
         grid = self._grid
         problem = self._on_grid(Grid(grid.t1, self._parts * grid.steps, grid.t0), self._rtol)
-        march = March(problem, stride=self._parts * self._stride, runner=self._runner)
-        solution, modules = march.solve(throw=False, progress=False), Modules(problem.system)
-        self.counts.update(
-            {k: int(solution.stats[k]) for k in ("iterations", "sweeps", "windows", "rejected")}
-        )
-        return Result(
-            ys={key: y.swapaxes(0, 1) for key, y in modules.by_type(solution.ys).items()},
-            x1=modules.by_type(solution.x1),
-            reached=grid.t1,
-            residual=float(solution.residual),
-            stopped=Stopped(solution.result, march.failure) if march.failure else None,
-        )
+        self.running = EvenMarch(problem, self._runner, stride=self._parts * self._stride)
+        found = self.running.run(report)
+        self.counts.update(found.counts)
+        return found._replace(ts=self._ts)
 
     def unseen_errors(self, share: float) -> Errors:
         return {}
 
-    def own_step_errors(self, result: Result) -> tuple[Errors, str]:
+    def own_step_errors(self, result: Reached, report: Report) -> tuple[Errors, str]:
         return {}, ""

@@ -47,7 +47,7 @@ class Convergence:
     ) -> None:
         """Only `steady` outputs show the order. `has_solvers` is about those inside FMUs."""
         # The error of a module's own solver does not fall with the step. It only scatters.
-        self._least_share = float(has_solvers)
+        self._least_share, self._hoped = float(has_solvers), 1 if has_solvers else order
         self._highest, self._tolerance, self._steady = order, tolerance, steady
         self._changes: list[_Change] = []
 
@@ -62,7 +62,7 @@ class Convergence:
             return None
         earlier, later = self._changes[-2:]
         first, second = self._largest(earlier), self._largest(later)
-        if first > _ASYMPTOTIC or not first > 0 < second:
+        if max(first, second) > _ASYMPTOTIC or not first > 0 < second:
             return None
 
         def expected(order: float) -> float:
@@ -79,7 +79,7 @@ class Convergence:
     @property
     def expected_order(self) -> float:
         """For planning, which may hope where an estimate may not."""
-        return max(self._observed_order() or self._highest, 1)
+        return max(self._observed_order() or self._hoped, 1)
 
     @property
     def share(self) -> float:
@@ -106,7 +106,8 @@ class Convergence:
         return max(needed, _USUAL_REFINEMENT if is_jumps else _LEAST_REFINEMENT)
 
     def total_refinement_needed(self) -> float:
-        order = self.expected_order
+        """At best. An FMU's own solver may show no order until the steps are short."""
+        order = self._highest if self._least_share else self.expected_order
         error = self._largest(self._changes[-1]) * self.share
         return (error / self._tolerance) ** (1 / order)
 
@@ -114,7 +115,9 @@ class Convergence:
     def has_stalled(self) -> bool:
         """Whether three refinements in a row have not halved a change that is already small."""
         changes = [self._largest(each) for each in self._changes[-4:]]
-        return len(changes) == 4 and changes[0] / 2 < min(changes[1:]) and changes[0] < _ASYMPTOTIC
+        if len(changes) < 4 or changes[-1] < max(changes) / 4:  # it may have begun to fall
+            return False
+        return changes[0] / 2 < min(changes[1:]) and changes[0] < _ASYMPTOTIC
 
 
 def undecided(

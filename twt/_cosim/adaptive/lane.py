@@ -15,7 +15,8 @@ from .track import ON_A_SAMPLE, Piece, Track, Values
 # By order: the mean error of an input over a step, as a share of its difference of that order.
 _SHARE = {2: 1 / 12, 4: 1 / 200}
 _CAUTION, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.1
-_HUNTING_STEPS = 24  # into which the source of a jump divides the interval that holds it
+# Into which the source of a jump divides the interval that holds it, and one that is forked.
+_HUNTING_STEPS, _HUNTING_STEPS_IN_A_FORK = 24, 512
 _RECENT_JUMPS, _FINEST_SEARCH = 4, 512  # the second, in steps for each of the user's
 _MOST_PROBES = 2**16  # times in a window at which inputs are looked at between their samples
 _BINS = 256  # parts of the horizon, for each of which the next pass knows the longest step
@@ -105,7 +106,9 @@ class Lane:
         if is_instant:
             return 1
         steps = max(math.ceil((end - start) / self.step_from(start) - ON_A_SAMPLE), self.order)
-        steps = max(steps, _HUNTING_STEPS * (is_hunting and self.track.held is not None))
+        if is_hunting and self.track.held is not None:
+            resumes = self.member.restart == "resume"
+            steps = max(steps, _HUNTING_STEPS if resumes else _HUNTING_STEPS_IN_A_FORK)
         return steps if isinstance(self.member, Boxes) else 1 << (steps - 1).bit_length()
 
     def ticks_until(self, end: float) -> np.ndarray | None:

@@ -3,11 +3,11 @@
 import collections
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._model.solution import RESULTS
+from ..march import AbstractMarch, Reached, Stopped
 from ..problem import HostProblem
 from ..ranges import InputRanges
 from ..running.jobs import Runner
@@ -25,17 +25,11 @@ _CHATTER = 40  # jumps
 _LOOK_AFTER, _MOST_WINDOWS = 1000, 3e6  # windows; and at their pace, for the rest of the horizon
 
 
-class Stopped(NamedTuple):
-    result: Any
-    message: str
-
-
-class Pass:
+class AdaptiveMarch(AbstractMarch):
     """It runs from the grid's start to its end, unless it is stopped.
 
     Attributes:
         ys: The outputs at `ts`, by type, `(samples, modules, outputs)`; NaN where it has not been.
-        time: Up to which windows have been accepted.
         instant: The length of the window that holds a located jump.
     """
 
@@ -52,10 +46,16 @@ class Pass:
         longest_step: float,
     ) -> None:
         """Its steps are shorter by `refinement` than `before`."""
-        grid, self._coupling, self._counts = problem.grid, problem.coupling, counts
-        self.ts, self.time, self._end, self.tolerance = ts, grid.t0, grid.t1, tolerance
-        self._settled = _SETTLED * tolerance
-        horizon = grid.t1 - grid.t0
+        self.problem, self._coupling, self._counts = problem, problem.coupling, counts
+        self.ts, self._end, self.tolerance = ts, problem.grid.t1, tolerance
+        self._settled, self._runner, self._ranges = _SETTLED * tolerance, runner, ranges
+        self._before, self._refinement, self._longest_step = before, refinement, longest_step
+        self._start()
+
+    def _start(self) -> None:
+        problem, grid, before = self.problem, self.problem.grid, self._before
+        self.time = self._looked_at = grid.t0
+        horizon, self._tries = grid.t1 - grid.t0, 0
         first = horizon / _FIRST_WINDOWS / STEPS
         self.lanes = {
             key: Lane(
@@ -64,45 +64,57 @@ class Pass:
                 (grid.t0, grid.t1),
                 first,
                 before.get(key),
-                refinement,
+                self._refinement,
                 grid.dt,
-                longest_step,
+                self._longest_step,
             )
             for key, member in problem.members.items()
         }
-        self.ys = {key: np.full((len(ts), *y0.shape), np.nan) for key, y0 in problem.y0.items()}
-        self.relaxation = Relaxation(self.lanes, problem.coupling, runner, ranges)
+        self.ys = {k: np.full((len(self.ts), *y0.shape), np.nan) for k, y0 in problem.y0.items()}
+        self.relaxation = Relaxation(self.lanes, problem.coupling, self._runner, self._ranges)
         round_off = 256 * math.ulp(max(abs(grid.t0), abs(grid.t1)))
         ticks = [lane.tick for lane in self.lanes.values() if lane.tick]
         steps = [each.longest[each.longest > 0].min(initial=horizon) for each in before.values()]
         shortest = min(grid.dt, horizon / 100, *ticks, *(STEPS * step for step in steps))
-        self.instant = max(_INSTANT * tolerance * shortest, round_off)
+        self.instant = max(_INSTANT * self.tolerance * shortest, round_off)
         self._shortest = self.instant if before else _COARSE * horizon
         self._ends, self._after_jump = WindowEnds(problem, self.lanes, self.instant), False
         self._cause = ""  # of the last window that was cut short
 
-    def run(self, report: Callable[[float], None]) -> Stopped | None:
-        windows, looked_at = 0, self.time
-        while self.time < self._end:
-            if stopped := self._window():
-                return stopped
-            report(self.time)
-            is_stuck = self._is_chattering()
-            if (windows := windows + 1) % _LOOK_AFTER == 0:
-                pace, looked_at = (self.time - looked_at) / _LOOK_AFTER, self.time
-                is_stuck |= (
-                    self._end - self.time > _MOST_WINDOWS * pace or pace < STEPS * self.instant
-                )
-            if is_stuck:
-                message = f"The solve gets no further than t = {self.time:.9g}: {self._cause}"
-                return Stopped(RESULTS.inaccurate, message)
+    def reached(self) -> Reached:
+        return Reached(
+            time=self.time,
+            ts=self.ts,
+            ys=self.ys,
+            states={key: lane.states for key, lane in self.lanes.items()},
+            residual=self.relaxation.residual,
+            counts=self._counts,
+        )
+
+    def _window(self, report: Callable[[float], None]) -> Stopped | None:
+        if stopped := self._try_a_window():
+            return stopped
+        if self._is_chattering() or self._is_crawling():
+            message = f"The solve gets no further than t = {self.time:.9g}: {self._cause}"
+            return Stopped(RESULTS.inaccurate, message)
+        if self.time >= self._end:
+            self._finish()
+        return None
+
+    def _is_crawling(self) -> bool:
+        self._tries += 1
+        if self._tries % _LOOK_AFTER:
+            return False
+        pace, self._looked_at = (self.time - self._looked_at) / _LOOK_AFTER, self.time
+        return self._end - self.time > _MOST_WINDOWS * pace or pace < STEPS * self.instant
+
+    def _finish(self) -> None:
         for lane in self.lanes.values():  # also after the last whole step of one that takes those
             rest = np.isnan(self.ys[lane.key][:, 0, 0])
             if rest.any():
                 self.ys[lane.key][rest] = lane.track.at(self.ts[rest], False)
         if self._after_jump and self.ts[-1] == self._end:
             self._show_the_last_jump()
-        return None
 
     def _is_chattering(self) -> bool:
         """Whether an output has just undone many of its jumps as soon as they were located."""
@@ -125,7 +137,7 @@ class Pass:
                 if lane.ts is not None:
                     self.ys[lane.key][-1] = lane.result[0]
 
-    def _window(self) -> Stopped | None:
+    def _try_a_window(self) -> Stopped | None:
         start, (end, at_jump) = self.time, self._ends.after(self.time)
         is_instant, meshes = end - start <= 1.5 * self.instant, {}
         for lane in self.lanes.values():

@@ -43,7 +43,7 @@ class Host:
 
     def __init__(self, instance: Instance | RemoteInstance, serialises: bool) -> None:
         self.instance, self.serialises = instance, serialises
-        self.lock = threading.RLock()
+        self.lock, self._is_guarded = threading.RLock(), False
         self.saved: weakref.WeakSet[Saved] = weakref.WeakSet()
         self.garbage: collections.deque[int] = collections.deque()
 
@@ -67,7 +67,7 @@ class Host:
     def between_steps(self) -> Iterator[None]:
         """Put off a first Ctrl-C until the step ends. An FMU that calls Python would swallow it."""
         instance = self.instance
-        main = threading.current_thread() is threading.main_thread()
+        main = not self._is_guarded and threading.current_thread() is threading.main_thread()
         handler = signal.getsignal(signal.SIGINT) if main else None
         if not isinstance(instance, Instance) or handler is not signal.default_int_handler:
             yield
@@ -80,9 +80,11 @@ class Host:
             signal.signal(signal.SIGINT, handler)
 
         signal.signal(signal.SIGINT, note)
+        self._is_guarded = True  # to ask for the handler again takes 20 µs
         try:
             yield
         finally:
+            self._is_guarded = False
             signal.signal(signal.SIGINT, handler)
             if pressed:
                 instance.stopping = False

@@ -30,6 +30,7 @@ class Instance:
         self._log: collections.deque[str] = collections.deque(maxlen=log.LOG_LINES)
         self._listener, self._key = echo or self._log.append, next(_keys)
         self._states: dict[int, c_void_p] = {}
+        self._transfers: dict[Any, tuple[Any, ...]] = {}
         self._initialised = self._broken = False
         self.stopping = False  # set from outside, to end a run after its current step
 
@@ -152,12 +153,14 @@ class Instance:
 
     def _transfer(self, verb: str, group: Values, data: Any, rows: int) -> tuple[Any, ...]:
         """A getter or setter, its arguments around the values, their buffer and a row's size."""
-        kind, references, count, _ = group
-        array = (c_uint32 * len(references))(*references)
-        buffer = (ctypes.c_char * memoryview(data).nbytes).from_buffer(data)
-        function = self._library.function(verb + kind)
-        # FMI 2 has no last argument, and C ignores one too many.
-        return function, array, c_size_t(len(array)), buffer, len(buffer) // rows, c_size_t(count)
+        if (known := self._transfers.get(key := (verb, *group[:3]))) is None:
+            kind, references, count, _ = group
+            array = (c_uint32 * len(references))(*references)
+            function = self._library.function(verb + kind)
+            # FMI 2 has no last argument, and C ignores one too many.
+            known = self._transfers[key] = function, array, c_size_t(len(array)), c_size_t(count)
+        size = memoryview(data).nbytes
+        return *known[:3], (ctypes.c_char * size).from_buffer(data), size // rows, known[3]
 
     def _move_row(self, function: Any, *arguments: Any, kind: str = "step") -> None:
         references, length, buffer, _, count = arguments

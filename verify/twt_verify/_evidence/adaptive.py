@@ -1,6 +1,7 @@
 """A solve to a tolerance, and other solves that do not share its controller's assumptions."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import twt
-from twt.internal import Modules, Plan, Runner, fits, on_the_host, solve_to_tolerance
+from twt.internal import Modules, Plan, Runner, conclude, fits, on_the_host, to_tolerance
 
 from .._case import Case
 
@@ -26,18 +27,22 @@ _GROWTH = 2.5  # from one even grid to the next
 class Outcome(NamedTuple):
     solution: twt.Solution
     ys: Waveforms
-    failure: str  # the cause and the remedy, if it failed
+    failure: str  # what went wrong and the remedy, if it failed
+    cause: str
 
 
 def solve_adaptively(case: Case, tolerance: float, longest_step: float | None = None) -> Outcome:
-    plan, failure = Plan.of(case.system, case.grid, case.operator), ""
-    try:
-        found = solve_to_tolerance(plan, tolerance, 1, Runner(None), True, False, longest_step)
-    except twt.SolveError as error:
-        if (found := getattr(error, "partial", None)) is None:
-            raise
-        failure = str(error).partition(" The error's `.partial`")[0]
-    return Outcome(found, Modules(case.system).by_type(found.ys), failure)
+    system, runner = case.system, Runner(None)
+    with contextlib.suppress(Exception):  # so that a box which overwrites its state spoils nothing
+        system = dataclasses.replace(system, x0=copy.deepcopy(system.x0))
+    plan = Plan.of(system, case.grid, case.operator)
+    found = conclude(to_tolerance(plan, tolerance, 1, runner, longest_step), runner)
+    return Outcome(
+        solution=found.solution,
+        ys=Modules(system).by_type(found.solution.ys),
+        failure=found.failure,
+        cause=(found.stopped and found.stopped.cause) or "resolution",
+    )
 
 
 def own_steps(case: Case) -> list[float]:

@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...._core.solvers.anderson import Anderson
-from ...._cosim.march import March
+from ...._cosim.conclusion import conclude
+from ...._cosim.even.march import EvenMarch
 from ...._cosim.problem import HostProblem
+from ...._cosim.running.jobs import Runner
 from ...._cosim.running.members import Answer, Member
 from ...._model.modules import Modules
 from ...._model.system import System
@@ -47,7 +49,7 @@ def inputs_with_surrogate(
 def _inputs(problem: HostProblem, key: str) -> Inputs | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # an early surrogate may overflow
-        solution = March(problem).solve(throw=False, progress=False)
+        solution = conclude(EvenMarch(problem, runner := Runner(None)), runner).solution
     if not solution.successful:
         return None
     us = problem.inputs(Modules(problem.system).by_type(solution.ys))[key]

@@ -3,12 +3,12 @@
 import numpy as np
 
 import twt
-from twt.internal import Modules, output_distances
+from twt.internal import Modules
 
 from ..._evidence.adaptive import Waveforms, even_grids, needed_steps, own_steps, solve_adaptively
 from ..._evidence.context import CheckContext
 from ..._evidence.excerpt import excerpt
-from ..._evidence.norms import percent
+from ..._evidence.norms import channel_norm, percent, ratio, variation
 from ..._evidence.reference.solution import NO_REFERENCE, reference_solution
 from ..._finding import Measurement, Skip
 
@@ -16,6 +16,7 @@ _TIGHTER, _LEAST_TIGHTER = 10, 3  # the tolerance of a second solve
 _SHORTER = 1.37  # its steps than the grid's, by a factor that aliases nothing
 _APPROACHING = 3  # times its last change: how far an even grid may be from the true solution
 _FEWEST_GRIDS = 3
+_ROUND_OFF = 1e-9  # of an output's size: if it varies less, it counts as constant
 
 _Port = tuple[str, int]
 
@@ -23,8 +24,8 @@ _Port = tuple[str, int]
 def error_of_adaptive_solve(context: CheckContext) -> Measurement:
     case, found = context.whole_case, context.adaptive_solve()
     if found.failure:
-        cause = "own_step" if "own step" in found.failure else "resolution"
-        return Measurement(np.inf, case.tolerance, found.failure, cause=cause, data={"remedy": ""})
+        failure, cause = found.failure, found.cause
+        return Measurement(np.inf, case.tolerance, failure, cause=cause, data={"remedy": ""})
     reference, note = _by_diffrax(context) if context.has_equations else _by_other_solves(context)
     (key, output), error = _worst(context, found.ys, reference)
     names = dict(found.solution._output_names).get(key)
@@ -49,8 +50,11 @@ def error_of_adaptive_solve(context: CheckContext) -> Measurement:
 
 
 def _worst(context: CheckContext, ys: Waveforms, reference: Waveforms) -> tuple[_Port, float]:
-    both = ({k: np.asarray(y).swapaxes(0, 1) for k, y in each.items()} for each in (ys, reference))
-    apart = output_distances(*both, about_the_mean=not context.has_equations)
+    apart: dict[_Port, float] = {}
+    for key, y in reference.items():
+        size = channel_norm(y) if context.has_equations else variation(np.asarray(y), _ROUND_OFF)
+        errors = np.nan_to_num(ratio(channel_norm(ys[key] - y), size), nan=np.inf)
+        apart |= {(key, n): error for n, error in enumerate(errors.tolist())}
     return max(apart.items(), key=lambda each: each[1])
 
 

@@ -48,7 +48,7 @@ def input_lags(context: CheckContext) -> dict[str, np.ndarray]:
             continue
         given, lags = cast(Boxes, probe.member), np.zeros(len(probe.member.inputs))
         grid = twt.Grid(ts[-1], len(ts) - 1, ts[0])
-        member = Boxes(key, given.with_step(step, 1), given.x0, given.params, grid)
+        member = given.on(given.with_step(step, 1), grid)
         for channel in probe.moving_channels():
             lags[channel] = step * _lag(probe, member, ts, channel)
         if lags.any():

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 import twt
-from twt.internal import March, Member, host_problem, with_tolerance
+from twt.internal import EvenMarch, Member, Runner, conclude, host_problem, with_tolerance
 
 from ..context import CheckContext, cached, remedies
 from ..norms import channel_norm, ratio, variation
@@ -48,8 +48,8 @@ def _solve(
         options["solver"] = solver if context.on_the_host else None
         problem = host_problem(with_copied_states(context, system), grid, case.operator, **options)
         problem = problem.with_members(members(problem.members)) if members else problem
-        march = March(problem, history=history, stride=stride)
-        found, failure = march.solve(throw=False, progress=False), march.failure
+        march = EvenMarch(problem, runner := Runner(None), history=history, stride=stride)
+        found, failure = (ended := conclude(march, runner)).solution, ended.failure
     else:
         options |= {"throw": False, "history": history, "save_every": stride}
         found = twt.solve(system, grid, case.operator, **options)

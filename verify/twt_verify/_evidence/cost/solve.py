@@ -50,7 +50,7 @@ def solve(system: twt.System, grid: twt.Grid, options: dict[str, Any]) -> twt.So
 def plain_solve(context: CheckContext) -> PlainSolve:
     case = context.whole_case
     if case.adaptive:
-        solution, _, failure = context.adaptive_solve()
+        solution, _, failure, _ = context.adaptive_solve()
         return PlainSolve(
             solution, failure, functools.partial(solve_adaptively, case, case.tolerance)
         )

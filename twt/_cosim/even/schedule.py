@@ -2,7 +2,7 @@
 
 import bisect
 
-from .problem import HostProblem
+from ..problem import HostProblem
 
 _FIRST_WAIT = 2  # windows that must converge before a longer one is tried; doubled if that fails
 # A fork costs as much as hundreds of steps, which favours long windows. They grow only while they

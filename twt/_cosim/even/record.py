@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._model.modules import Modules
-from .._model.solution import RESULTS, Solution
-from .coupling.layout import Blocks, samples
-from .problem import HostProblem
-from .running.jobs import Runner
+from ..coupling.layout import Blocks, samples
+from ..march import Reached
+from ..problem import HostProblem
 
 _RECENT = 10  # steps that the next guess is extrapolated from, or the last window if it is longer
 
@@ -23,6 +21,7 @@ class Record:
         previous: The outputs at the samples before, for as long as the longest step.
         past: The inputs up to there, for types that cannot resume.
         recent: The last samples of the outputs that are iterated, since the last jump.
+        failed: The residuals of the window that has failed, if one has.
         peaks: The largest 2-norm over the modules that each of those has had.
     """
 
@@ -30,7 +29,7 @@ class Record:
         self._problem, self._stride, members = problem, stride, problem.members
         self._saved = problem.layout.full(problem.grid.steps // stride + 1, np.nan)
         self._history: list[list[float]] | None = [] if history else None
-        self._after_jump, self.residual = True, 0.0
+        self._after_jump, self.residual, self.failed = True, 0.0, list[float]()
         self.start = self.windows = self.iterations = self.sweeps = self.rejected = 0
         self.states = {key: member.x0 for key, member in members.items()}
         self.past = {
@@ -53,7 +52,9 @@ class Record:
             self._saved[n][:, first : first + block.shape[1]] = block
         for key, past in self.past.items():
             past[:, span] = sweep.us[key]
-        self.note(residuals)
+        self.residual = max(self.residual, residuals[-1])
+        if self._history is not None:
+            self._history.append(residuals)
         self.start, self.states, self.windows = span.stop - 1, sweep.x1, self.windows + 1
         self.previous, self.last = (
             samples(sweep.ys, at) for at in (slice(-1 - self._problem.stride, -1), slice(-1, None))
@@ -66,48 +67,20 @@ class Record:
             self.recent[n] = np.concatenate([self.recent[n][:, :-1], block], 1)[:, -kept:]
             self.peaks[n] = np.maximum(self.peaks[n], np.hypot.reduce(block, 2, initial=0).max(1))
 
-    def note(self, residuals: list[float]) -> None:
-        self.residual = float(np.maximum(self.residual, residuals[-1]))
+    def reached(self) -> Reached:
+        problem, history = self._problem, None
         if self._history is not None:
-            self._history.append(residuals)
-
-    def finished(self, runner: Runner) -> Solution:
-        """The finished windows, as a solution on their own times."""
-        count = self.start // self._stride + 1 if self.windows else 0
-        return self._solution(slice(count), RESULTS.successful, runner)
-
-    def failed(self, result: Any, runner: Runner) -> Solution:
-        """The solution on the whole grid, with NaN after the finished windows."""
-        return self._solution(slice(None), result, runner)
-
-    def _solution(self, kept: slice, result: Any, runner: Runner) -> Solution:
-        problem, modules = self._problem, Modules(self._problem.system)
-        ys = {key: problem.layout.view(self._saved, key)[:, kept] for key in problem.members}
-        stats = {
-            "iterations": self.iterations,
-            "sweeps": self.sweeps,
-            "failed_window": -1 if result is RESULTS.successful else self.windows,
-            "runs": runner.runs,
-            "rejected": self.rejected,
-            "windows": self.windows,
-        }
-        fields: dict[str, Any] = {
-            "ts": problem.ts[:: self._stride][kept],
-            "ys": modules.as_given(ys),
-            "x1": modules.as_given(
-                {k: m.as_given(self.states[k]) for k, m in problem.members.items()}
-            ),
-            "residual": np.float64(self.residual),
-            "stats": {name: np.int64(count) for name, count in stats.items()},
-            "work": runner.work(),
-            "history": self._padded_history(),
-        }
-        return Solution(**fields, result=result, _output_names=modules.output_names)
-
-    def _padded_history(self) -> np.ndarray | None:
-        if self._history is None:
-            return None
-        padded = np.full((len(self._history), self._problem.solver.max_steps + 1), np.nan)
-        for row, residuals in zip(padded, self._history, strict=True):
-            row[: len(residuals)] = residuals
-        return padded
+            rows = [*self._history, *filter(None, [self.failed])]
+            history = np.full((len(rows), problem.solver.max_steps + 1), np.nan)
+            for row, residuals in zip(history, rows, strict=True):
+                row[: len(residuals)] = residuals
+        views = {key: problem.layout.view(self._saved, key) for key in problem.members}
+        return Reached(
+            time=problem.ts[self.start],
+            ts=problem.ts[:: self._stride],
+            ys={key: y.swapaxes(0, 1) for key, y in views.items()},
+            states=self.states,
+            residual=float(np.max([self.residual, *self.failed[-1:]])),
+            counts={n: getattr(self, n) for n in ("iterations", "sweeps", "windows", "rejected")},
+            history=history,
+        )

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._model.errors import StepRejected
-from .._model.solution import RESULTS
-from .iteration.loop import Attempt, WindowIteration
-from .problem import HostProblem
-from .running.members import Member
+from ..._model.errors import StepRejected
+from ..._model.solution import RESULTS
+from ..iteration.loop import Attempt, WindowIteration
+from ..problem import HostProblem
+from ..running.members import Member
 from .sweep import HostSweep
 
 _SMALL = 0.03  # the largest residual that is put down to noise

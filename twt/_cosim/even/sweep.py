@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._model.errors import StepRejected
-from .coupling.layout import Blocks
-from .problem import HostProblem
-from .ranges import InputRanges
+from ..._model.errors import StepRejected
+from ..coupling.layout import Blocks
+from ..problem import HostProblem
+from ..ranges import InputRanges
+from ..running.boxes import Boxes
+from ..running.jobs import Job, Runner
 from .record import Record
-from .running.boxes import Boxes
-from .running.jobs import Job, Runner
 
 Inputs = dict[str, np.ndarray]  # each (modules, points, inputs)
 

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.extrapolation import by_matrix_products
-from .._model.solution import RESULTS
-from .coupling.layout import Blocks, samples
+from ..._base.extrapolation import by_matrix_products
+from ..._model.solution import RESULTS
+from ..coupling.layout import Blocks, samples
+from ..iteration.growth import GrowthGuard, is_leap, peaks
+from ..iteration.loop import Attempt, WindowIteration
+from ..iteration.models import Model, new_model
+from ..iteration.patience import Patience
+from ..problem import HostProblem
+from ..running.boxes import Boxes
 from .diagnosis import chatter, diagnose, not_finite
-from .iteration.growth import GrowthGuard, is_leap, peaks
-from .iteration.loop import Attempt, WindowIteration
-from .iteration.models import Model, new_model
-from .iteration.patience import Patience
-from .problem import HostProblem
 from .record import Record
-from .running.boxes import Boxes
 from .sweep import HostSweep
 
 _SHORT = 16  # steps; in a window up to this length, iterates have no time to explode
