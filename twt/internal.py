@@ -8,7 +8,10 @@ from ._base.arrays import cast
 from ._base.atomic import write_atomically
 from ._base.digest import Digest
 from ._base.printable import printable
+from ._base.trees import replaced
 from ._core.contraction.sweep_jacobian import SweepJacobian
+from ._core.delays import inputs_in_window, recall_along
+from ._core.integrate import trajectory
 from ._core.problem import Problem
 from ._core.solvers.base import AbstractSolver, Proposal
 from ._core.solvers.linear import NoDerivativeError
@@ -20,6 +23,7 @@ from ._cosim.running.boxes import Boxes
 from ._cosim.running.jobs import Runner
 from ._cosim.running.members import Member
 from ._model.conventions import CONVENTION_ORDERS
+from ._model.delays.taps import has_delays, memory_of, without_delays
 from ._model.group import ModuleGroup
 from ._model.modules import Modules
 from ._model.ranges import Scaled, check_ranges, named_leaves, scaled, select
@@ -72,21 +76,28 @@ __all__ = [
     "fits",
     "fitting_grid",
     "fmu_alone",
+    "has_delays",
     "host_problem",
+    "inputs_in_window",
     "measure_held_out",
+    "memory_of",
     "named_leaves",
     "numbers_of",
     "on_the_host",
     "printable",
     "read_table",
+    "recall_along",
+    "replaced",
     "scaled",
     "select",
     "spans_of_runs",
     "subdivided",
     "to_tolerance",
+    "trajectory",
     "value_at",
     "whole_steps",
     "with_drives",
     "with_tolerance",
+    "without_delays",
     "write_atomically",
 ]

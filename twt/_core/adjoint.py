@@ -50,6 +50,7 @@ class FixedPointOptions(eqx.Module):
     solver: AbstractSolver
     throw: bool
     history: bool
+    is_constant: Array | None = None  # whether `fn` gives the same for the guess as at its solution
 
 
 class AbstractAdjoint(eqx.Module):
@@ -168,7 +169,7 @@ def _implicit(
     fn: MapWithAux, *, options: FixedPointOptions, adjoint: _AbstractImplicitAdjoint
 ) -> Any:
     return iterate_with_fallback(
-        fn, options.guess, options.fallback, options.solver, options.history
+        fn, options.guess, options.fallback, options.solver, options.history, options.is_constant
     )
 
 

@@ -1,5 +1,6 @@
 """Tracing the field, the output and the coupling, so that a mistake is named in their terms."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -71,7 +72,8 @@ def _trace(system: System, t: Array, visit: Visitor) -> None:
             )
         check_names(dynamics.outputs, shape[0], key, "outputs")
         ys[key] = jnp.zeros((len(groups[key].x0), *shape), t.dtype)
-    for key, us in shape_of("coupling", modules.couple, t, ys).items():
+    couple = functools.partial(modules.couple, ignoring_delays=True)
+    for key, us in shape_of("coupling", couple, t, ys).items():
         name, (x, params) = f"{label('dynamics', key)}.field", firsts[key]
         dynamics, u = groups[key].dynamics, jnp.zeros(us.shape[1:], us.dtype)
         check_names(dynamics.inputs, len(u), key, "inputs")

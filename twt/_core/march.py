@@ -12,7 +12,8 @@ from jaxtyping import Array
 from .._base.arrays import numbers_to_arrays
 from .._base.closures import convert_closure
 from .._base.limits import check_values
-from .._base.trees import all_finite, select, subtract, without_derivatives, zeros_like
+from .._base.trees import all_finite, replaced, select, subtract, without_derivatives, zeros_like
+from .._model.delays.history import History
 from .._model.grid import Grid
 from .._model.modules import Modules
 from .._model.solution import RESULTS, Solution
@@ -20,6 +21,8 @@ from .._model.system import System
 from .adjoint import AbstractAdjoint, FixedPointOptions, ImplicitAdjoint
 from .algebraic import consistent_outputs
 from .axes import Iterate, States, Waveforms, from_channel_major, to_channel_major
+from .basis import Samples
+from .delays import empty_history, frozen, sources_along
 from .failure import flag_unstable, raise_on_failure
 from .guess import as_waveforms, extrapolate
 from .operators.base import AbstractOperator
@@ -62,6 +65,7 @@ class _WindowCarry(NamedTuple):
     previous: Iterate  # the last window's samples
     saved: Waveforms
     extremes: tuple[States, States]  # the lowest and the highest of `states` so far
+    past: Array | None  # the samples that delays keep
 
 
 @eqx.filter_jit
@@ -76,9 +80,15 @@ def _march(
     system, grid, first = problem.system, problem.grid, problem.first_sweep()
     ts, steps = grid.ts(first.ts.dtype), len(first.ts) - 1
     given = None if given is None else as_waveforms(first, grid, given, "guess")
+    blank = empty_history(system, grid, problem.memory, throw) if problem.memory else None
+    # Whether the guess has the right first sample, which delays read before the start.
+    knows_first = given is None and not problem.learned and not Modules(system).has_feedthrough
+    knows_first &= all(isinstance(op.basis, Samples) for op in problem.operators.values())
 
     def solve_window(carry: _WindowCarry, start: Array, steps: int) -> tuple[_WindowCarry, Outcome]:
-        sweep = first.over(jax.lax.dynamic_slice_in_dim(ts, start, steps + 1), carry.states)
+        past = blank and replaced(blank, samples=carry.past)
+        recall = past and past.recall(start, steps + 1)
+        sweep = first.over(jax.lax.dynamic_slice_in_dim(ts, start, steps + 1), carry.states, recall)
         held = sweep.hold(from_channel_major(carry.previous))
         if given is not None:
             guess = {
@@ -96,18 +106,28 @@ def _march(
         starts = [sweep.encode(each) for each in starts]
 
         options = FixedPointOptions(
-            guess=starts[0], fallback=starts[1], solver=problem.solver, throw=throw, history=history
+            guess=starts[0],
+            fallback=starts[1],
+            solver=problem.solver,
+            throw=throw,
+            history=history,
+            is_constant=recall and recall.is_ahead & (knows_first | (start > 0)),
         )
         # Converted, so that the adjoint sees the arrays that the user's functions close over.
         x, states, outcome = adjoint.fixed_point(convert_closure(sweep, options.guess), options)
         ys = sweep.decode(x)
         saved = {key: _save(carry.saved[key], y, start, stride) for key, y in ys.items()}
         outcome = outcome._replace(result=_with_reason(outcome.result, problem, states))
-        if Modules(system).has_feedthrough:
+        if Modules(system).has_feedthrough and not past:
             outcome = outcome._replace(result=_blaming_a_loop(outcome.result, sweep, states))
         extremes = _widen(carry.extremes, states)
+        past = past and past.with_window(start, sources_along(past.stencils.taps, sweep.ts, ys))
         return _WindowCarry(
-            states=states, previous=to_channel_major(ys), saved=saved, extremes=extremes
+            states=states,
+            previous=to_channel_major(ys),
+            saved=saved,
+            extremes=extremes,
+            past=past and past.samples,
         ), outcome
 
     samples = grid.steps // stride + 1
@@ -124,6 +144,7 @@ def _march(
         previous=to_channel_major(previous),
         saved=saved,
         extremes=without_derivatives((x0, x0)),
+        past=blank and blank.samples,
     )
     whole, rest = divmod(grid.steps, steps)
     if whole == 1:  # not scanned, since a latent state cannot be carried
@@ -156,10 +177,17 @@ def _march(
     if not problem.learned and all(x is not None for x in carry.states.values()):
         low, high = carry.extremes
         last = {key: y[:, -1] for key, y in from_channel_major(carry.previous).items()}
-        modes = unresolved_modes(system, grid, carry.states, subtract(high, low), last)
+        at_end = _at_the_end(system, grid, replaced(blank, samples=carry.past)) if blank else system
+        modes = unresolved_modes(at_end, grid, carry.states, subtract(high, low), last)
         limits = {key: _stability_limit(op) for key, op in problem.operators.items()}
         solution = flag_unstable(solution, modes.defeat_relaxation(limits), len(failed) - 1)
     return solution, steps
+
+
+def _at_the_end(system: System, grid: Grid, history: History) -> System:
+    sources = history.samples[grid.steps % len(history.samples)]
+    sums = history.recall(grid.steps, 2).sums(jnp.stack([sources, sources]))
+    return frozen(system, grid, sums[0], sources)
 
 
 def _widen(extremes: tuple[States, States], states: States) -> tuple[States, States]:

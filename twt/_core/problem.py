@@ -4,6 +4,7 @@ import equinox as eqx
 
 from .._base.arguments import check_count
 from .._base.trees import replaced
+from .._model.delays.taps import memory_of
 from .._model.grid import Grid
 from .._model.modules import Modules
 from .._model.system import System, aligned_with, check_problem
@@ -27,6 +28,7 @@ class Problem(eqx.Module):
     operators: dict[str, AbstractOperator]
     solver: AbstractSolver
     window: int | None
+    memory: int  # the samples that delays keep
 
     def __init__(
         self,
@@ -43,6 +45,7 @@ class Problem(eqx.Module):
         may_not_contract = self.learned or Modules(system).has_feedthrough
         self.solver = check_solver(solver, Newton() if may_not_contract else Picard())
         self.window = None if window is None else check_count(window, "window")
+        self.memory = memory_of(system, grid)
 
     @property
     def learned(self) -> bool:

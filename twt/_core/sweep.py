@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import as_real, is_traced
 from .._model.coupling import Diffusive, Linear
+from .._model.delays.history import Recall
 from .._model.group import ModuleGroup
 from .._model.modules import Modules, label
 from .._model.system import System
@@ -17,10 +18,10 @@ from .axes import (
     States,
     Waveforms,
     from_channel_major,
-    from_time_major,
     to_channel_major,
     to_time_major,
 )
+from .delays import inputs_in_window
 from .operators.base import AbstractOperator
 
 
@@ -30,6 +31,7 @@ class Sweep(eqx.Module):
     system: System
     operators: dict[str, AbstractOperator]
     ts: Float[Array, " points"]
+    recall: Recall | None = None  # of the outputs before this window, if there are delays
 
     def __call__(self, x: Iterate) -> tuple[Iterate, States]:
         ys, x1 = self.respond(self.inputs(x))
@@ -37,14 +39,14 @@ class Sweep(eqx.Module):
 
     def inputs(self, x: Iterate) -> Waveforms:
         """The inputs that the outputs `x` induce, each in its operator's basis."""
-
-        def couple_all(ts: Array, ys: Waveforms) -> Waveforms:
-            return from_time_major(jax.vmap(Modules(self.system).couple)(ts, to_time_major(ys)))
-
-        if type(self.system.coupling) in (Diffusive, Linear):  # these commute with any basis
+        # These commute with any basis.
+        if type(self.system.coupling) in (Diffusive, Linear) and self.recall is None:
             (size,) = {leaf.shape[1] for leaf in x.values()}
-            return couple_all(jnp.full(size, self.ts[0]), from_channel_major(x))
-        return from_channel_major(self.encode(couple_all(self.ts, self.decode(x))))
+            return inputs_in_window(
+                self.system, None, jnp.full(size, self.ts[0]), from_channel_major(x)
+            )
+        us = inputs_in_window(self.system, self.recall, self.ts, self.decode(x))
+        return from_channel_major(self.encode(us))
 
     def respond(self, us: Waveforms) -> tuple[Waveforms, States]:
         """Every module's outputs and final state, each module on its own."""
@@ -83,12 +85,14 @@ class Sweep(eqx.Module):
         """The outputs of the initial states, held over this window."""
         return self.encode(self.hold(self.outputs_at_start()))
 
-    def over(self, ts: Float[Array, " points"], x0: States | None = None) -> "Sweep":
-        """The same sweep over another window, from the states `x0`."""
+    def over(
+        self, ts: Float[Array, " points"], x0: States | None = None, recall: Recall | None = None
+    ) -> "Sweep":
+        """The same sweep over another window, from the states `x0`. Delays need its `recall`."""
         system = self.system
         if x0 is not None:
             system = eqx.tree_at(lambda system: system.x0, system, Modules(system).as_given(x0))
-        return Sweep(system=system, operators=self.operators, ts=ts)
+        return Sweep(system=system, operators=self.operators, ts=ts, recall=recall)
 
 
 def _apply(operator: AbstractOperator, group: ModuleGroup, ts: Array, us: Array, key: str) -> Any:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import jax
 
+from .._model.delays.taps import has_delays
 from .._model.grid import Grid
 from .._model.modules import Modules
 from .._model.system import System
+from .delays import empty_history
 from .equations import check_equations
 from .operators.base import AbstractOperator
 from .sweep import Sweep
@@ -29,7 +31,7 @@ def first_window(
             "An operator that returns `x1 = None` serves for a single window, but the grid has "
             f"{grid.steps} steps and the window {steps}. Make them equal, or return the end state."
         )
-    return sweep.over(grid.ts(sweep.ts.dtype))
+    return requested_window(system, grid, operators, grid.steps)
 
 
 def requested_window(
@@ -37,7 +39,8 @@ def requested_window(
 ) -> Sweep:
     """The first window as the arguments ask for it, before any operator is traced."""
     steps, ts = window_steps(grid, operators, window), grid.ts(Modules(system).dtype)
-    return Sweep(system=system, operators=operators, ts=ts[: steps + 1])
+    recall = empty_history(system, grid, 1).recall(0, steps + 1) if has_delays(system) else None
+    return Sweep(system=system, operators=operators, ts=ts[: steps + 1], recall=recall)
 
 
 def window_steps(grid: Grid, operators: dict[str, AbstractOperator], window: int | None) -> int:

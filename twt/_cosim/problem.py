@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._model.box import BlackBox
+from .._model.delays.taps import has_delays
 from .._model.grid import Grid
 from .._model.modules import SINGLE_TYPE, check_names
 from .._model.system import System
@@ -15,6 +16,7 @@ from .._model.ticks import fits, misfit, whole_steps
 from .._model.wiring.signal import ON_THE_GRID
 from .coupling.base import HostCoupling
 from .coupling.choice import host_coupling
+from .coupling.delays import HostDelays
 from .coupling.layout import Layout
 from .discrete import DiscreteOutputs, discrete_ports, rows_of
 from .iteration.mixers import Mixer
@@ -65,6 +67,9 @@ class HostProblem:
 
         self.y0 = _first_outputs(self.members, self.coupling)
         discrete = discrete_ports(self.members)
+        self.delays = None
+        if has_delays(system):
+            self.delays = HostDelays(system.coupling._taps(), self.layout, discrete, grid)  # pyright: ignore
         for port in discrete if self.coupling.links else ():
             for key, n in self.coupling.readers(*port):
                 if isinstance(reader := self.members[key], Boxes):
@@ -179,7 +184,11 @@ class HostProblem:
     def inputs(self, ys: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The inputs that the outputs `ys` give, from the grid's start."""
         couple = self.coupling.over(self.ts[: next(iter(ys.values())).shape[1]])
-        return couple(self.layout.pack(ys), list(ys))
+        us = couple(blocks := self.layout.pack(ys), list(ys))
+        if self.delays is None:
+            return us
+        recall = self.delays.empty_history().recall(0, next(iter(ys.values())).shape[1])
+        return self.delays.on_the_grid(recall, blocks, us)
 
     @contextlib.contextmanager
     def session(self) -> Iterator[None]:

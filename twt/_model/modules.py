@@ -114,7 +114,7 @@ class Modules:
                 for key, width in outputs.items()
             }
             time = jax.ShapeDtypeStruct((), self.dtype)
-            us = jax.eval_shape(lambda t, ys: self.couple(t, ys), time, ys)
+            us = jax.eval_shape(lambda t, ys: self.couple(t, ys, ignoring_delays=True), time, ys)
             return {key: u.shape[1] for key, u in us.items()}
 
         if all(g.dynamics.inputs is not None for g in groups.values() if g.dynamics.feedthrough):
@@ -127,9 +127,13 @@ class Modules:
         return {key: group.first_guess(t, inputs[key]) for key, group in groups.items()}
 
     @full_precision
-    def couple(self, t: Array, ys: dict[str, Array]) -> dict[str, Array]:
-        """The inputs of all modules at one instant."""
+    def couple(
+        self, t: Array, ys: dict[str, Array], *, ignoring_delays: bool = False
+    ) -> dict[str, Array]:
+        """The inputs of all modules at one instant. Delays may be ignored for shapes and sizes."""
         coupling = cast(self._system.coupling, self.dtype)
+        if ignoring_delays and hasattr(coupling, "_undelayed"):
+            coupling = coupling._undelayed()
         us = self.by_type(coupling(t, self.as_given(ys)), "coupling(t, ys)")
         return {key: jnp.asarray(u, self.dtype) for key, u in self.checked_inputs(us, ys).items()}
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.printable import printable
 from .._base.trees import path_name, replaced
 from .coupling import Diffusive, Linear
+from .delays.taps import Taps, has_delays
 from .parameters import is_shared
 from .system import System
 from .wiring.coupling import Wiring
@@ -78,6 +79,19 @@ class Scaled(eqx.Module):
     def __call__(self, t: Array, ys: PyTree) -> PyTree:
         return jax.tree.map(lambda u: self.factor * u, self.coupling(t, ys))
 
+    @property
+    def _has_delays(self) -> bool:
+        return has_delays(self)
+
+    def _undelayed(self) -> "Scaled":
+        inner = self.coupling
+        return replaced(self, coupling=inner._undelayed()) if hasattr(inner, "_undelayed") else self
+
+    def _taps(self) -> Taps:
+        taps = self.coupling._taps()
+        direct = taps.direct and Scaled(taps.direct, self.factor)
+        return replaced(taps, weights=self.factor * taps.weights, direct=direct)
+
 
 def scaled(coupling: Any, factor: float) -> Any:
     """A coupling that many times as strong. Of a wiring, only the wires between modules change."""
@@ -85,8 +99,10 @@ def scaled(coupling: Any, factor: float) -> Any:
     def times(leaf: Any, by: Any = factor) -> Any:
         return np.asarray(by * np.asarray(leaf), leaf.dtype) if eqx.is_inexact_array(leaf) else leaf
 
-    if type(coupling) in (Diffusive, Linear):
+    if type(coupling) is Diffusive:
         return jax.tree.map(times, coupling)
+    if type(coupling) is Linear:
+        return replaced(coupling, W=jax.tree.map(times, coupling.W))
     if isinstance(coupling, Wiring):
         outputs = sum(count for _, _, count in coupling.modules)
         by = np.where(np.array(coupling.sources, int) < outputs, factor, 1.0)

@@ -35,6 +35,7 @@ _Ranges = Mapping[str, tuple[float, float]]
 
 _LEVELS = 100  # values are drawn from so many levels each way, which shrink well and print short
 _FACTOR = "coupling"  # the name of a factor on it
+_DELAYS = "coupling.delays"  # which vary only within a stated range, since they have bounds
 
 
 def _fractions(draw: st.DrawFn, shape: tuple[int, ...]) -> np.ndarray:
@@ -115,7 +116,7 @@ def systems(
             for index in map(tuple, np.argwhere(~np.isnan(bounds[name][..., :1]))[:, :-1]):
                 value[index] = _within(draw, float(value[index]), *bounds[name][index].tolist())
         for name in leaves if varies_the_rest else ():
-            if not (keeps_coupling and name.startswith(_FACTOR)):
+            if name != _DELAYS and not (keeps_coupling and name.startswith(_FACTOR)):
                 free, size = np.isnan(bounds[name][..., 0]), _size(name, given[name])
                 values[name][free] += spread * size[free] * _fractions(draw, (int(free.sum()),))
         by_path = {each.path: _like(each.value, values[name]) for name, each in leaves.items()}

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..._base.arguments import check_count
 from ..._base.arrays import nonzero
+from ..._model.delays.taps import without_delays
 from ..._model.grid import Grid
 from ..._model.modules import SINGLE_TYPE, Modules
 from ..._model.system import System, check_problem
@@ -53,7 +54,8 @@ def predict_boundary(
 ) -> Boundary:
     """The paper's predictor `k_c* = 1 / (ρ ‖W‖)`, by power iteration on the isolated operator.
 
-    No coupled solve is involved. It needs one module type, with as many inputs as outputs.
+    No coupled solve is involved. It needs one module type, with as many inputs as outputs. It
+    ignores delays, which `spectrum` does not.
 
     Args:
         system: The coupled system.
@@ -71,6 +73,7 @@ def predict_boundary(
     check_problem(system, grid)
     if isinstance(system.dynamics, dict):
         raise ValueError("`system` must have one module type. For several, use twt.spectrum.")
+    system = without_delays(system)
     first = Problem(system, grid, operator, window=window).for_host().first_sweep()
     ys = first.outputs_at_start()[SINGLE_TYPE][:, 0]
     us = _couple(first, ys)

@@ -11,6 +11,7 @@ from ..._model.grid import Grid
 from ..._model.solution import RESULTS
 from ..._model.system import System
 from ..axes import Iterate, Waveforms
+from ..delays import recall_along
 from ..guess import as_waveforms
 from ..march import relax
 from ..operators.base import AbstractOperator
@@ -80,9 +81,15 @@ def _windows_along(first: Sweep, grid: Grid, ys: Waveforms) -> Iterator[tuple[Sw
     ts, states = np.asarray(grid.ts(first.ts.dtype)), None
     on_host = {key: np.asarray(y) for key, y in ys.items()}
     for span in window_spans(first, grid):
-        sweep = first.over(jnp.asarray(ts[span]), states)
+        recall = first.recall and _recall(
+            first.system, grid, ys, np.asarray(span.start), len(ts[span])
+        )
+        sweep = first.over(jnp.asarray(ts[span]), states, recall)
         x, states = _encode_and_sweep(sweep, {key: y[:, span] for key, y in on_host.items()})
         yield sweep, x
+
+
+_recall = eqx.filter_jit(recall_along)
 
 
 @eqx.filter_jit

@@ -75,6 +75,7 @@ def iterate(
     history: bool,
     max_steps: Array | int,
     enough: Array | None = None,
+    is_constant: Array | None = None,
 ) -> Attempt:
     """Solve `x = fn(x)[0]`, to the solver's tolerance or to a residual below `enough`."""
     dtype = jnp.result_type(*jax.tree.leaves(guess))
@@ -93,6 +94,7 @@ def iterate(
         # The guess is evaluated inside the loop too, so that `fn` is compiled once.
         x, state, iterations, sweeps = jax.lax.cond(last.sweeps == 0, keep_guess, propose, last)
         fx, aux = fn(x)
+        x = x if is_constant is None else select(is_constant, fx, x)
         iterations = last.iterations + iterations
         defect, size = defect_and_size(x, fx)
         residual = jnp.max(defect / nonzero(size))
@@ -177,7 +179,12 @@ class _Search(NamedTuple):
 
 @eqx.filter_jit  # so that derivative rules trace it only once
 def iterate_with_fallback(
-    fn: MapWithAux, guess: PyTree, fallback: PyTree, solver: AbstractSolver, history: bool
+    fn: MapWithAux,
+    guess: PyTree,
+    fallback: PyTree,
+    solver: AbstractSolver,
+    history: bool,
+    is_constant: Array | None = None,
 ) -> tuple[PyTree, PyTree, Outcome]:
     """`iterate`; again from `fallback` if `guess` led out of the domain of `fn`; then continuation.
 
@@ -187,7 +194,7 @@ def iterate_with_fallback(
     @jax.jit  # all attempts share one program, which is traced once
     def attempt(guess: PyTree, path: Path | None, staged: Array) -> Attempt:
         if path is None:
-            return iterate(fn, guess, solver, history, solver.max_steps)
+            return iterate(fn, guess, solver, history, solver.max_steps, None, is_constant)
         weakened = staged & (path.target < 1)
 
         def blend(x: PyTree) -> Any:
@@ -196,7 +203,7 @@ def iterate_with_fallback(
 
         start = select(staged, add(guess, 1.0, path.predict()), guess)
         max_steps = jnp.where(staged, STAGE_STEPS, solver.max_steps)
-        return iterate(blend, start, solver, history, max_steps, weakened * STAGE_RTOL)
+        return iterate(blend, start, solver, history, max_steps, weakened * STAGE_RTOL, is_constant)
 
     def again(last: _Search) -> _Search:
         staged, path = last.found.cycled, last.path

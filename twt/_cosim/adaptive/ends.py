@@ -1,6 +1,7 @@
 """Where the next window ends: as far on as the modules' steps, convergence and jumps allow."""
 
 import math
+from collections.abc import Collection
 
 from ..problem import HostProblem
 from .lane import Lane
@@ -31,6 +32,14 @@ class WindowEnds:
         looped = (lanes[key] for key in self._coupling.stages.iterated)
         ticks = [lane.tick or 0 for lane in looped if not lane.discrete.all()]
         self.shortest = max(instant, min(ticks, default=0))
+        self._delays, self._echoes = problem.delays, list[float]()
+        self.echo(lanes, self._grid.t0)
+
+    def echo(self, keys: Collection[str], time: float) -> None:
+        """The outputs of those modules jump or bend, which their wires pass on after a delay."""
+        self._echoes += (
+            [time + delay for delay in self._delays.out_of(keys)] if self._delays else []
+        )
 
     def after(self, start: float) -> tuple[float, bool]:
         """The end, and whether a signal jumps there."""
@@ -44,7 +53,8 @@ class WindowEnds:
         length = self._instant if self._must_settle else max(length, self.shortest)
         self.stops = [t for t in self.stops if t > start + near]
         expected = (t for _, t in self._jumps.values() if t > start + near)
-        known, jump = min([self._grid.t1, *self.stops, *expected]), math.inf
+        self._echoes = [t for t in self._echoes if t > start + near]
+        known, jump = min([self._grid.t1, *self.stops, *expected]), min([math.inf, *self._echoes])
         for key, step in steps.items():
             jumps, kinks = self._coupling.breaks(key, start + near, start + 2 * length)
             jump = min(jump, *jumps[:1], math.inf)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..coupling.base import Feed, HostCoupling
+from ..coupling.delays import HostDelays
 from ..polynomials import interpolated
 from ..running.boxes import Boxes
 from ..running.members import Member
@@ -51,6 +52,7 @@ class Lane:
     def __init__(
         self,
         member: Member,
+        delays: HostDelays | None,
         y0: np.ndarray,
         span: tuple[float, float],
         first_step: float,
@@ -61,6 +63,7 @@ class Lane:
     ) -> None:
         """`spacing` is the user's. No pulse that would show on it may fall between two steps."""
         self.member, self.key, self.tick = member, member.key, member.step
+        self._delays, self._late = delays, delays.into(member.key) if delays else []
         self.order, self.before, self._refinement = order_of(member), before, refinement
         discrete = set(member.discrete) - set(member.restless_outputs())
         self.discrete = np.array([name in discrete for name in member.outputs])
@@ -132,6 +135,7 @@ class Lane:
 
     def current_inputs(self, lanes: dict[str, "Lane"], coupling: HostCoupling) -> Values:
         us = self._feed(lambda key: lanes[key].track.at(self.ts, not self.is_sampled))
+        us = self._delayed(us, self.ts, not self.is_sampled, lanes)
         averages = self.tick and not self.member.feedthrough and self.member.order > 1
         if not averages or not len(finer := self._finer_times(lanes, coupling)):
             return us
@@ -153,6 +157,7 @@ class Lane:
         ts = self.ts
         sources = (lanes[key] for key in coupling.sources(self.key))
         known = [each.track.times(ts[0], ts[-1]) for each in sources if each.ts is not ts]
+        known += [lanes[key].track.times(ts[0] - by, ts[-1] - by) + by for key, by in self._late]
         finest = max([*coupling.breaks(self.key, ts[0], ts[-1]), *known], key=len)
         if len(finest) < 2 * len(ts) - 3 + bool(self.tick):
             return finest[:0]
@@ -162,7 +167,17 @@ class Lane:
         self, ts: np.ndarray, lanes: dict[str, "Lane"], coupling: HostCoupling
     ) -> Values:
         ts = np.minimum(ts, self._span[1])
-        return coupling.feed(self.key, ts, False)(lambda key: lanes[key].track.at(ts, False))
+        us = coupling.feed(self.key, ts, False)(lambda key: lanes[key].track.at(ts, False))
+        return self._delayed(us, ts, False, lanes)
+
+    def _delayed(
+        self, us: Values, ts: np.ndarray, from_left: bool, lanes: dict[str, "Lane"]
+    ) -> Values:
+        if self._delays is None:
+            return us
+        return self._delays.at(
+            self.key, ts, from_left, lambda key, *at: lanes[key].track.at(*at), us
+        )
 
     def show(self, ys: Values) -> None:
         """A discrete output keeps its first value up to the end, since a jump ends the window."""

@@ -60,6 +60,7 @@ class AdaptiveMarch(AbstractMarch):
         self.lanes = {
             key: Lane(
                 member,
+                problem.delays,
                 problem.y0[key],
                 (grid.t0, grid.t1),
                 first,
@@ -218,6 +219,7 @@ class AdaptiveMarch(AbstractMarch):
     def _accept(self, start: float, end: float, at_jump: bool, is_instant: bool) -> None:
         self._counts["windows"] += 1
         needed_from = min((lane.time for lane in self.lanes.values() if lane.tick), default=end)
+        needed_from -= self.problem.delays.longest + self.instant if self.problem.delays else 0
         for lane in self.lanes.values():
             found = lane.first_jump()
             if (piece := lane.accept((start, end), needed_from, self._after_jump)) is None:
@@ -229,9 +231,11 @@ class AdaptiveMarch(AbstractMarch):
             if found and not lane.tick:
                 lane.note_jump(end, found[1], abs(piece.ys[-1] - piece.ys[0])[:, found[1]].max())
                 self._ends.stops, at_jump = [], True
+                self._ends.echo([lane.key], end)
             elif found and piece.ts[found[0]] > end - self.instant:
                 self._ends.jumped_on_a_tick(lane, piece.ts[found[0]])
                 at_jump = True
+                self._ends.echo([lane.key], piece.ts[found[0]])
         self.time, self._after_jump = end, at_jump
         self._ends.accepted(end - start, self.relaxation.sweeps, at_jump)
 

@@ -1,3 +1,4 @@
+from ..._model.delays.taps import without_delays
 from ..._model.system import System
 from ..._model.wiring.coupling import Wiring
 from .base import Arrays, HostCoupling
@@ -7,7 +8,8 @@ from .wires import Wires
 
 
 def host_coupling(system: System, y0: Arrays, t0: float) -> HostCoupling:
-    """`y0` holds typical outputs, `(modules, outputs)`."""
+    """`y0` holds typical outputs, `(modules, outputs)`. Delays are left to `HostDelays`."""
+    system = without_delays(system)
     layout = Layout({key: y.shape for key, y in y0.items()})
     if isinstance(system.coupling, Wiring):
         return Wires(system.coupling, layout)

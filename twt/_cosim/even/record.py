@@ -21,6 +21,7 @@ class Record:
         previous: The outputs at the samples before, for as long as the longest step.
         past: The inputs up to there, for types that cannot resume.
         recent: The last samples of the outputs that are iterated, since the last jump.
+        delayed: The outputs for as long as the longest delay, if there is any.
         failed: The residuals of the window that has failed, if one has.
         peaks: The largest 2-norm over the modules that each of those has had.
     """
@@ -38,6 +39,7 @@ class Record:
             if not member.resumable
         }
         self.last = y0 = problem.layout.pack({key: y[:, None] for key, y in problem.y0.items()})
+        self.delayed = problem.delays and problem.delays.empty_history()
         self.previous: Blocks | None = None
         self.recent: Blocks = {n: y0[n][rows] for n, rows in problem.iterated.items()}
         self.peaks = {n: np.zeros(len(block)) for n, block in self.recent.items()}
@@ -52,6 +54,8 @@ class Record:
             self._saved[n][:, first : first + block.shape[1]] = block
         for key, past in self.past.items():
             past[:, span] = sweep.us[key]
+        if self._problem.delays and self.delayed:
+            self._problem.delays.remember(self.delayed, span.start, sweep.ys)
         self.residual = max(self.residual, residuals[-1])
         if self._history is not None:
             self._history.append(residuals)

@@ -41,6 +41,7 @@ class HostSweep:
         self._x0, self._past, self._previous = record.states, record.past, record.previous
         self._number, self.span, self.ts = record.windows, span, problem.ts[span]
         self._couple = problem.coupling.over(self.ts, ends_at_jump)
+        self._recall = record.delayed and record.delayed.recall(span.start, len(self.ts))
         self.ys = {n: block.repeat(len(self.ts), 1) for n, block in record.last.items()}
         self._discrete_values = {n: self.ys[n][r] for n, r in problem.discrete.fed_back.items()}
         self.us: Inputs = {}
@@ -49,6 +50,11 @@ class HostSweep:
         self.x1 = {key: list(states) for key, states in record.states.items()}
         self.rejections: dict[tuple[str, int], StepRejected] = {}
         self.sweeps, self.explicit = 0, set[str]()
+
+    @property
+    def needs_no_guess(self) -> bool:
+        """Whether delays give all inputs from earlier windows."""
+        return bool(self._recall and self._recall.is_ahead and self.span.start)
 
     def describe(self) -> str:
         return f"window {self._number} (t = {self.ts[0]:g} to {self.ts[-1]:g})"
@@ -128,6 +134,8 @@ class HostSweep:
         """Run the types `keys`. Nothing runs on inputs that are not finite: a box might hang."""
         with np.errstate(all="ignore"):
             inputs = self._couple(self._problem.discrete.as_read(given, self._previous), keys)
+            if delays := self._problem.delays:
+                inputs = delays.on_the_grid(self._recall, given, {key: inputs[key] for key in keys})
         if not all(np.isfinite(inputs[key]).all() for key in keys):
             return False
         jobs, layout = [], self._problem.layout

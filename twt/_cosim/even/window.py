@@ -75,10 +75,12 @@ class WindowSolver:
             sweep.find_discrete_values(guess)
 
         def attempt_from(guess: Blocks, uses_model: bool) -> tuple[Any, Attempt]:
-            if not guess:
+            if not guess or sweep.needs_no_guess:
                 on_sweep()
                 ran = sweep.run_loops(guess)
-                return None, Attempt(RESULTS.successful if ran else RESULTS.nonfinite, [0.0], {}, 0)
+                ran = ran and not (guess and sweep.not_finite())
+                result = RESULTS.successful if ran else RESULTS.nonfinite
+                return None, Attempt(result, [0.0], sweep.fed_back(sweep.ys), 0)
             iteration = WindowIteration(sweep, problem.solver, guess, record.peaks)
             mixer = problem.new_mixer()
             attempt = iteration.run(

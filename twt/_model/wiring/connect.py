@@ -13,7 +13,7 @@ from ..ports import AbstractBox
 from ..system import System
 from .coupling import Wiring
 from .units import check_units
-from .wire import Wire, is_finite_number
+from .wire import Wire, flattened, is_delayed, is_finite_number
 
 _Modules = dict[str, Any]
 
@@ -120,9 +120,11 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
     unwired = _start_values(members, params, [port for port in inputs if port not in wires])
 
     sources, gains, offsets, drives = [], [], [], {}
-    for target in inputs:
+    tapped: dict[int, Wire] = {}
+    late = []
+    for row, target in enumerate(inputs):
         given = wires[target] if target in wires else unwired[target]
-        wire = _flattened(given)
+        wire = flattened(given)
         gain, offset = wire.gain, wire.offset
         if isinstance(wire.source, str):
             if wire.source not in outputs:
@@ -141,8 +143,24 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
                 f"The source of {target!r} must be an output's name, a finite number, a "
                 f"twt.Signal, a function of time or a twt.Wire, got {wire.source!r:.80}."
             )
+        if is_delayed(wire) and sources[-1] < 0 and wire.before is not None:
+            raise ValueError(
+                f"The source of {target!r} is a constant, which has no `before`. For a step, wire "
+                "a twt.Signal."
+            )
+        if (
+            target in drives
+            and is_delayed(wire)
+            and not any(map(is_traced, (wire.delay, wire.before)))
+        ):
+            before = None if wire.before is None else float(wire.before)
+            late.append((len(drives) - 1, float(wire.delay), before))
+        elif is_delayed(wire) and sources[-1] >= 0:
+            tapped[row] = wire
         gains.append(gain)
         offsets.append(offset)
+    has_before = tuple(each.before is not None for each in tapped.values())
+    befores = [0 if each.before is None else each.before for each in tapped.values()]
     return Wiring(
         modules=tuple((k, len(m.inputs or ()), len(m.outputs)) for k, m in members.items()),
         sources=tuple(sources),
@@ -151,14 +169,12 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
         drives=tuple(drives.values()),
         driven=tuple(drives),
         unwired=tuple(unwired),
+        late=tuple(late),
+        tapped=tuple(tapped),
+        delays=_vector([each.delay for each in tapped.values()]) if tapped else None,
+        before=_vector(befores) if any(has_before) else None,
+        has_before=has_before,
     )
-
-
-def _flattened(source: Any) -> Wire:
-    if not isinstance(source, Wire):
-        return Wire(source)
-    inner = _flattened(source.source)
-    return Wire(inner.source, source.gain * inner.gain, source.gain * inner.offset + source.offset)
 
 
 def _vector(numbers: list[Any]) -> Any:

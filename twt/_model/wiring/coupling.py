@@ -1,5 +1,6 @@
 """The coupling that `connect` builds."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -13,10 +14,11 @@ from jaxtyping import Array, Float
 
 from ..._base.host_call import call_on_host
 from ..._base.trees import replaced
+from ..delays.taps import Taps, not_at_one_instant
 from ..grid import Grid
 from ..ports import AbstractWiring
 from ..system import System
-from .signal import Signal, aligned, check_covers, value_at
+from .signal import Signal, aligned, check_covers, shifted, value_at
 
 
 class Wiring(AbstractWiring):
@@ -24,6 +26,10 @@ class Wiring(AbstractWiring):
 
     Ports are numbered through the modules in the order of `modules`. The sources are all outputs,
     then the drives, and last a zero.
+
+    Attributes:
+        late: The number, the delay and the `before` of each drive that `aligned` is to shift.
+        tapped: The inputs that read past samples, after `delays` and with the values `before`.
     """
 
     modules: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # name, inputs, outputs
@@ -33,15 +39,51 @@ class Wiring(AbstractWiring):
     drives: tuple[Signal | Callable[[float], float], ...]
     driven: tuple[str, ...] = eqx.field(static=True)  # the input that each drive feeds
     unwired: tuple[str, ...] = eqx.field(static=True)  # inputs that keep their start values
+    late: tuple[tuple[int, float, float | None], ...] = eqx.field(default=(), static=True)
+    tapped: tuple[int, ...] = eqx.field(default=(), static=True)
+    has_before: tuple[bool, ...] = eqx.field(default=(), static=True)
+    delays: Float[Any, " tapped"] | None = None
+    before: Float[Any, " tapped"] | None = None
 
     def __call__(self, t: Any, ys: dict[str, Array]) -> dict[str, Array]:
-        outputs = jnp.concatenate([ys[name].ravel() for name, _, _ in self.modules])
-        t = jnp.asarray(t, outputs.dtype)
-        drives = [self._traced_drive(n, t) for n in range(len(self.drives))]
-        sources = jnp.concatenate([outputs, jnp.array([*drives, 0], outputs.dtype)])
+        if self.tapped or self.late:
+            raise not_at_one_instant()
+        sources = self._sources(t, ys)
         us = self.gains * sources[np.array(self.sources, int)] + self.offsets
         parts = jnp.split(us, np.cumsum([inputs for _, inputs, _ in self.modules])[:-1])
         return {name: part[None] for (name, _, _), part in zip(self.modules, parts, strict=True)}
+
+    def _sources(self, t: Any, ys: dict[str, Array]) -> Array:
+        outputs = jnp.concatenate([ys[name].ravel() for name, _, _ in self.modules])
+        t = jnp.asarray(t, outputs.dtype)
+        drives = [self._traced_drive(n, t) for n in range(len(self.drives))]
+        return jnp.concatenate([outputs, jnp.array([*drives, 0], outputs.dtype)])
+
+    @property
+    def _has_delays(self) -> bool:
+        return bool(self.tapped)
+
+    def _undelayed(self) -> "Wiring":
+        return replaced(self, late=(), tapped=(), has_before=(), delays=None, before=None)
+
+    def _taps(self) -> Taps:
+        rows, sources = np.array(self.tapped), np.array(self.sources)
+        others, outputs = sources.copy(), sum(count for _, _, count in self.modules)
+        others[rows] = -1
+        direct = replaced(self._undelayed(), sources=tuple(others.tolist()))
+        return Taps(
+            sources=sources[rows],
+            delays=self.delays,
+            weights=self.gains[rows],
+            rows=rows,
+            before=self.before,
+            has_before=np.array(self.has_before),
+            inputs=tuple((name, count) for name, count, _ in self.modules),
+            row_count=len(sources),
+            direct=direct,
+            feeds_at_once=bool(((others >= 0) & (others < outputs)).any()),
+            signals=direct._sources,
+        )
 
     def _traced_drive(self, n: int, t: Array) -> Array:
         if isinstance(drive := self.drives[n], Signal):
@@ -60,13 +102,32 @@ class Wiring(AbstractWiring):
         return np.reshape(rows, (len(rows), len(ts)))
 
     def check_grid(self, grid: Grid) -> None:
-        for drive, name in zip(self.drives, self.driven, strict=True):
+        delays = {n: delay for n, delay, _ in self.late}
+        for n, (drive, name) in enumerate(zip(self.drives, self.driven, strict=True)):
             if isinstance(drive, Signal):
-                check_covers(drive, grid.t0, grid.t1, f"The signal for {name!r}")
+                end = max(grid.t0, grid.t1 - delays.get(n, 0))
+                check_covers(drive, grid.t0, end, f"The signal for {name!r}")
 
     def aligned(self, grid: Grid) -> "Wiring":
-        drives = (aligned(d, grid) if isinstance(d, Signal) else d for d in self.drives)
-        return replaced(self, drives=tuple(drives))
+        drives = list(self.drives)
+        for n, delay, before in self.late:
+            shift = shifted if isinstance(drives[n], Signal) else _Shifted
+            drives[n] = shift(drives[n], grid.t0, delay, before)  # pyright: ignore
+        drives = (aligned(d, grid) if isinstance(d, Signal) else d for d in drives)
+        return replaced(self, drives=tuple(drives), late=())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shifted:
+    function: Callable[[float], float]
+    start: float
+    delay: float
+    before: float | None
+
+    def __call__(self, t: float) -> float:
+        if t < self.start + self.delay and self.before is not None:
+            return self.before
+        return self.function(max(t - self.delay, self.start))
 
 
 def drive_at(wiring: Wiring, n: int, ts: np.ndarray, *, from_left: bool = False) -> np.ndarray:

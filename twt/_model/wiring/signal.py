@@ -140,6 +140,21 @@ def kink_times(signal: Signal) -> np.ndarray:
     return ts[1:-1][bends & (not signal.hold)]
 
 
+def shifted(signal: Signal, start: float, delay: float, before: float | None) -> Signal:
+    """`signal` from `start` on, later by `delay`. Until then it is `before`, or its first value."""
+    xp: Any = jnp if any(map(is_traced, (signal.ts, signal.values))) else np
+    first = value_at(signal, np.float64(start))
+    opening = xp.array([first if before is None else before] * 2 + [first])
+    return replaced(
+        signal,
+        ts=xp.concatenate(
+            [xp.array([start, start + delay, start + delay]), xp.maximum(signal.ts, start) + delay]
+        ),
+        values=xp.concatenate([opening, xp.where(signal.ts <= start, first, signal.values)]),
+        _span=(start, signal._span[1] + delay),
+    )
+
+
 def aligned(signal: Signal, grid: Grid) -> Signal:
     """`signal`, with each jump that is very near a sample moved onto it."""
     traced = is_traced(signal.ts)

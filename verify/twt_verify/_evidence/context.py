@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import twt
-from twt.internal import HostProblem, Modules, Problem, Sweep
+from twt.internal import HostProblem, Modules, Problem, Sweep, replaced
 
 from .._case import Case, WithTestSignals, host_problem_of, is_solved_on_the_host, problem_of
 from .adaptive import Outcome, solve_adaptively, working_case
@@ -66,6 +66,7 @@ class CheckContext:
         problem = problem_of(self.case)
         with contextlib.suppress(Exception):  # the checks meet that error again, and report it
             problem = problem.for_host()
+        problem = problem.with_system(_with_room_for_delays(problem.system))
         self.system, self.grid, self.modules = problem.system, problem.grid, Modules(problem.system)
         self.operators, self.solver = problem.operators, problem.solver
         self.learned = problem.learned
@@ -131,6 +132,14 @@ def _scope_without_equations(context: CheckContext) -> str:
     if unwired := ", ".join(map(repr, context.host.coupling.unwired)):
         scope += f" These inputs have no source, and keep their start values: {unwired}."
     return scope
+
+
+def _with_room_for_delays(system: twt.System) -> twt.System:
+    """Finite differences move each delay by up to 1%, which `max_delay` might refuse."""
+    if not isinstance(system.coupling, twt.Linear) or system.coupling.max_delay is None:
+        return system
+    wider = replaced(system.coupling, max_delay=1.02 * system.coupling.max_delay)
+    return replaced(system, coupling=wider)
 
 
 def _cut_to_fit(case: Case, most_values: int) -> tuple[Case, str]:

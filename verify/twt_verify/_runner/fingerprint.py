@@ -50,7 +50,7 @@ def _traced(system: twt.System) -> str | None:
         modules, t = Modules(arguments[0]), arguments[1]
         ys = {key: group.outputs(t) for key, group in modules.groups.items()}
         # Plus `t`, so that each argument is differentiated even where it is a constant.
-        us = modules.couple(t, {key: y + t for key, y in ys.items()})
+        us = modules.couple(t, {key: y + t for key, y in ys.items()}, ignoring_delays=True)
         return ys, us, {key: group.rates(t, us[key] + t) for key, group in modules.groups.items()}
 
     def with_gradient(fn: Any, arguments: Any) -> Any:

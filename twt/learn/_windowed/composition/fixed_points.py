@@ -34,13 +34,13 @@ def _of_one_system(
     values, grid, module = source.ranges.draw(system_key), source.grid, source.module
     if not any(name.startswith("coupling") for name in source.stated):
         values["coupling"] = jax.random.uniform(strength_key, (), jnp.float32, *_STRENGTH)
-    system, ts = substitute(source.system, values), grid.ts(jnp.float32)
+    system = substitute(source.system, values)
     runs = coupled_run(system, grid, source.substeps)
     first = Problem(system, grid, operators_with(source, surrogate)).first_sweep()
     true = RK4(substeps=source.substeps)
 
     def in_window(start: Array) -> Examples:
-        sweep, _ = window_of(first, ts, runs, start)
+        sweep, _ = window_of(first, grid, runs, start)
         x = iterate(sweep, sweep.held_guess(), _SOLVER, False, _SOLVER.max_steps).x
         us, group = sweep.inputs(x)[module], Modules(sweep.system).groups[module]
         samples = jax.vmap(source.basis.decode, (0, None))(us, len(sweep.ts))

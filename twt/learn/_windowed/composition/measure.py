@@ -12,10 +12,12 @@ from jaxtyping import Array, Float
 
 from ...._base.arrays import nonzero
 from ...._core.axes import Iterate
+from ...._core.delays import recall_along
 from ...._core.march import relax
 from ...._core.operators.rk4 import RK4
 from ...._core.problem import Problem
 from ...._core.sweep import Sweep
+from ...._model.grid import Grid
 from ...._model.modules import Modules
 from ..._surrogate import Coupled
 from ..data.runs import Run
@@ -34,13 +36,20 @@ def operators_with(source: ExampleSource, surrogate: WindowedSurrogate | None) -
     return Modules(source.system).as_given(operators)
 
 
-def window_of(first: Sweep, ts: Array, runs: dict[str, Run], start: Array) -> tuple[Sweep, Iterate]:
+def window_of(
+    first: Sweep, grid: Grid, runs: dict[str, Run], start: Array
+) -> tuple[Sweep, Iterate]:
     """The sweep from sample `start` of `runs` on, and their outputs over its window."""
 
     def part(waveform: Array, axis: int) -> Array:
         return jax.lax.dynamic_slice_in_dim(waveform, start, len(first.ts), axis)
 
-    sweep = first.over(part(ts, 0), {key: run.xs[:, start] for key, run in runs.items()})
+    ys, x0 = (
+        {k: run.ys for k, run in runs.items()},
+        {k: run.xs[:, start] for k, run in runs.items()},
+    )
+    recall = recall_along(first.system, grid, ys, start, len(first.ts))
+    sweep = first.over(part(grid.ts(jnp.float32), 0), x0, recall)
     return sweep, sweep.encode({key: part(run.ys, 1) for key, run in runs.items()})
 
 
@@ -49,12 +58,12 @@ def _growth(
     problem: Problem, source: ExampleSource, runs: dict[str, Run], singular: bool
 ) -> Float[Array, ""]:
     """The largest eigenvalue or singular value of `J_F` in any window, by power iteration."""
-    first, ts = problem.first_sweep(), source.grid.ts(jnp.float32)
+    first = problem.first_sweep()
     window = len(first.ts) - 1
     units = {key: nonzero(scale.y_spread)[:, None, None] for key, scale in source.scales.items()}
 
     def in_window(start: Array) -> Array:
-        sweep, x = window_of(first, ts, runs, start)
+        sweep, x = window_of(first, source.grid, runs, start)
         flat, unflatten = ravel_pytree(jax.tree.map(jnp.divide, x, units))
 
         def scaled(flat: Array) -> Array:

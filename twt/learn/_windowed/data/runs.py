@@ -10,13 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ...._core.axes import from_time_major
-from ...._core.integrate import integrate
+from ...._core.delays import inputs_in_window, recall_along
+from ...._core.integrate import trajectory
 from ...._core.operators.rk4 import RK4
+from ...._model.delays.taps import memory_of
 from ...._model.dynamics import Dynamics
 from ...._model.grid import Grid
 from ...._model.group import ModuleGroup
 from ...._model.modules import Modules
-from ...._model.system import System
+from ...._model.system import System, aligned_with
 
 _BANDWIDTH = 6  # random curves reach this multiple of the outputs' typical frequency
 _HARMONICS = (8, 512)  # the fewest that give some variety, and the most that stay cheap
@@ -85,30 +87,18 @@ def _run(group: ModuleGroup, ts: Array, xs: Array, us: Array) -> Run:
     return Run(xs=xs, us=us, ys=ys, params=arrays)
 
 
-def coupled_run(
-    system: System, grid: Grid, substeps: int, error: Any = lambda name, t, xs: 0
-) -> dict[str, Run]:
+_trajectory = eqx.filter_jit(trajectory)
+
+
+def coupled_run(system: System, grid: Grid, substeps: int, error: Any = None) -> dict[str, Run]:
     """Integrate `system` while the coupling sees each output off by `error(type, t, states)`.
 
     These are the iterates of a solver whose residual is that error.
     """
-    members = Modules(system).groups
-
-    def inputs(t: Array, xs: dict[str, Array]) -> dict[str, Array]:
-        ys = {name: members[name].at(x).outputs(t) + error(name, t, x) for name, x in xs.items()}
-        return Modules(system).couple(t, ys)
-
-    def coupling(t: Array, xs: Any) -> Any:
-        return Modules(system).as_given(inputs(t, Modules(system).by_type(xs, "states")))
-
-    bare = Modules(system).as_given(
-        {name: Dynamics(g.dynamics.field) for name, g in members.items()}
-    )
-    exposed = System(bare, system.x0, system.params, coupling)
-    solution = integrate(exposed, grid, substeps=substeps, throw=False)
-    xs = Modules(system).by_type(solution.ys, "states")
-    us = _over_time(inputs, solution.ts, xs)
-    return {name: _run(g, solution.ts, xs[name], us[name]) for name, g in members.items()}
+    system, members = aligned_with(system, grid), Modules(system).groups
+    found = _trajectory(system, grid, substeps, memory_of(system, grid), error=error)
+    ts = grid.ts(Modules(system).dtype)
+    return {name: _run(g, ts, found.xs[name], found.us[name]) for name, g in members.items()}
 
 
 def random_error(
@@ -183,4 +173,6 @@ def mixed_drives(
     for index, (name, outputs) in enumerate(buffer.items()):
         keys = jax.random.split(jax.random.fold_in(key, index), outputs.shape[1])
         mixes[name] = jax.vmap(mix, (None, 1, 0))(scales[name], outputs, keys)
-    return _over_time(lambda t, ys: Modules(system).couple(t, ys), grid.ts(jnp.float32), mixes)
+    system = aligned_with(system, grid)
+    recall = recall_along(system, grid, mixes, 0, grid.steps + 1)
+    return inputs_in_window(system, recall, grid.ts(jnp.float32), mixes)

@@ -63,7 +63,7 @@ def _by_diffrax(context: CheckContext) -> tuple[Waveforms, str]:
     ys = {key: y[:, :: round(parts)] for key, y in exact.ys.items()}
     if next(iter(ys.values())).shape[1] <= context.whole_case.grid.steps:
         raise Skip(f"The reference ends at t = {exact.ts[-1]:.4g}. {NO_REFERENCE}")
-    return ys, "The reference is diffrax's."
+    return ys, f"The reference is {'twt.integrate' if exact.substeps else 'diffrax'}'s."
 
 
 def _by_other_solves(context: CheckContext) -> tuple[Waveforms, str]:

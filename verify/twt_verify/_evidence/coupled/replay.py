@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 import twt
-from twt.internal import Modules
+from twt.internal import Modules, has_delays, inputs_in_window, recall_along
 
 from ..bases import is_exact_on_samples
 from ..context import CheckContext, cached, window_steps
@@ -33,12 +33,15 @@ class Window(NamedTuple):
 
 @jit_unoptimised
 def _replay_window(
-    system: twt.System, operators: Any, ts: Array, x0: Any, ys: PyTree, strength: Array
+    system: twt.System, operators: Any, ts: Array, x0: Any, ys: PyTree, strength: Array, recall: Any
 ) -> Any:
     """The sweep once more, written apart from the core's so that a fault cannot hide in both."""
 
     def sweep(given: PyTree) -> Any:
-        us = jax.vmap(lambda t, ys: Modules(system).couple(t, ys), (0, 1), 1)(ts, given)
+        if recall is None:
+            us = jax.vmap(lambda t, ys: Modules(system).couple(t, ys), (0, 1), 1)(ts, given)
+        else:  # whose faults only the reference can show
+            us = inputs_in_window(system, recall, ts, given)
         us, answers = {key: strength * u for key, u in us.items()}, {}
         for key, group in Modules(system).groups.items():
             one = lambda x, p, u: apply(operators[key], group.dynamics, ts, x, u, p)  # noqa: B023, E731
@@ -54,6 +57,16 @@ def _replay_window(
     return jax.lax.scan(settle, (blank[0], ys, ys, blank[3]), length=passes)[0]
 
 
+_recall_along = jit_unoptimised(recall_along)
+
+
+def recall(context: CheckContext, ys: Waveforms, start: int, points: int) -> Any:
+    """What the window from sample `start` knows of the earlier `ys`, if there are delays."""
+    if not has_delays(context.system):
+        return None
+    return _recall_along(context.system, context.grid, ys, np.int32(start), points)
+
+
 def replay(
     context: CheckContext, ys: Waveforms, *, strength: float = 1.0, perturbation: float = 0.0
 ) -> list[Window]:
@@ -61,15 +74,24 @@ def replay(
     dtype, steps = np.dtype(context.modules.dtype), window_steps(context)
     ts, windows = np.asarray(solution(context).ts), []
     x0 = context.modules.by_type(on_host(context.system.x0))
+    seen = {key: y.astype(dtype) for key, y in ys.items()}
     for start in range(0, context.grid.steps, steps):
         span = slice(start, start + steps + 1)
         part = {key: y[:, span].astype(dtype) for key, y in ys.items()}
         x0 = {key: (x * (1 + perturbation)).astype(dtype) for key, x in x0.items()}
         us, given, answered, x1 = _replay_window(
-            context.system, context.operators, ts[span], x0, part, np.array(strength, dtype)
+            context.system,
+            context.operators,
+            ts[span],
+            x0,
+            part,
+            np.array(strength, dtype),
+            recall(context, seen, start, len(ts[span])),
         )
         windows.append(Window(ts=ts[span], x0=x0, us=us, given=given, ys=answered))
         x0 = x1
+        for key, y in given.items():
+            seen[key][:, start] = y[:, 0]
     return windows
 
 

@@ -13,8 +13,8 @@ from ..context import CheckContext, cached, has_fixed_window, window_steps
 from ..probes.windows import PROBE_STEPS
 from ..programs import jit_unoptimised
 from ..reference.solution import reference_solution
-from .replay import at_fixed_point
-from .solves import solution
+from .replay import at_fixed_point, recall
+from .solves import outputs, solution
 
 _WINDOWS = 6  # sampled, besides the one that failed
 _MOST_UNKNOWNS = 200_000  # in a window
@@ -36,8 +36,10 @@ def sampled_jacobians(
     """
     if context.learned and solution(context).successful:
         windows = [(w.ts, w.x0, w.given) for w in at_fixed_point(context) if len(w.ts) > steps]
+        along = outputs(context)
     else:
         exact, windows = reference_solution(context), []
+        along = exact.ys
         for start in range(0, len(exact.ts) - steps, steps):
             span = slice(start, start + steps + 1)
             x0 = {key: xs[:, start] for key, xs in exact.xs.items()}
@@ -54,7 +56,8 @@ def sampled_jacobians(
     found = {}
     for index in sorted(chosen):
         ts, x0, ys = jax.tree.map(lambda a: a.astype(context.modules.dtype), windows[index])
-        sweep = Sweep(system=context.system, operators=context.operators, ts=ts).over(ts, x0)
+        past = recall(context, along, index * (len(ts) - 1), len(ts))
+        sweep = Sweep(system=context.system, operators=context.operators, ts=ts).over(ts, x0, past)
         found[float(ts[0])] = SweepJacobian(sweep, _encode(sweep, ys), jit_unoptimised)
     return found
 

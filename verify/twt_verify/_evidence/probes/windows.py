@@ -203,7 +203,7 @@ def _input_size(context: CheckContext, key: str) -> np.ndarray:
 
 @jit_unoptimised
 def _couple(system: twt.System, t: Any, ys: Any) -> Any:
-    return Modules(system).couple(t, ys)
+    return Modules(system).couple(t, ys, ignoring_delays=True)
 
 
 def _places(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

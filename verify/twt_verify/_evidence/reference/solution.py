@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 import twt
-from twt.internal import cast
+from twt.internal import cast, has_delays, without_delays
 
-from ..._finding import Skip
+from ..._finding import NotApplicable, Skip
 from ..context import CheckContext, cached, first_sweep_shapes
 from ..programs import on_host
+from .delays import enough_substeps, states_outputs_and_inputs
 from .equations import Waveforms, coupled_rate, observe
 from .forcing import Roughness, roughness, sampled_rate
 from .integrator import finite_samples, integrate_reference
@@ -29,6 +30,7 @@ class ReferenceSolution(NamedTuple):
     ys: Waveforms
     us: Waveforms
     roughness: Roughness  # of the forcing, in each step of the grid
+    substeps: int = 0  # if the system has delays
 
 
 def _integrate(system: twt.System, grid: twt.Grid, x0: Any, rough: np.ndarray) -> Waveforms:
@@ -46,24 +48,35 @@ def _observed(
     ts = _times(grid)
     with jax.enable_x64(True):
         us, ys = observe(cast(on_host(system), np.float64), ts, xs)
-    end = finite_samples((xs, ys, us))
-    xs, ys, us = truncate(end, (xs, ys, us))
+    return _while_finite(ts, (xs, ys, us), forcing)
+
+
+def _while_finite(ts: np.ndarray, waveforms: Any, forcing: Roughness) -> ReferenceSolution:
+    xs, ys, us = truncate(end := finite_samples(waveforms), waveforms)
     return ReferenceSolution(ts=ts[:end], xs=xs, ys=ys, us=us, roughness=forcing)
+
+
+def _solved(
+    system: twt.System, grid: twt.Grid, x0: Any, forcing: Roughness, substeps: int
+) -> ReferenceSolution:
+    if not substeps:
+        return _observed(system, grid, _integrate(system, grid, x0, forcing.size > 0), forcing)
+    waveforms = states_outputs_and_inputs(system, grid, x0, substeps)
+    return _while_finite(_times(grid), waveforms, forcing)._replace(substeps=substeps)
 
 
 def reference_from(
     context: CheckContext, x0: dict[str, Any], system: twt.System | None = None
 ) -> ReferenceSolution:
     """The reference solution from other initial states, and perhaps with other numbers."""
-    forcing, problem = (
-        reference_solution(context).roughness,
-        (system or context.system, context.grid),
-    )
-    return _observed(*problem, _integrate(*problem, x0, forcing.size > 0), forcing)
+    usual = reference_solution(context)
+    return _solved(system or context.system, context.grid, x0, usual.roughness, usual.substeps)
 
 
 def reference_with_sampled_forcing(context: CheckContext, *, midpoint: bool) -> ReferenceSolution:
     """The solution that a scheme would reach if it were exact but for sampling the forcing."""
+    if has_delays(context.system):
+        raise NotApplicable("With delays, only the error budget measures a forcing's samples.")
     forcing, x0 = reference_solution(context).roughness, context.modules.by_type(context.system.x0)
     args = (
         on_host(context.system),
@@ -82,18 +95,24 @@ def truncate(samples: int, waveforms: Any) -> Any:
 @cached
 def reference_solution(context: CheckContext) -> ReferenceSolution:
     first_sweep_shapes(context)  # wrong shapes are reported there in the user's terms
-    x0, steps = context.modules.by_type(context.system.x0), context.grid.steps
-    xs = _integrate(context.system, context.grid, x0, np.zeros(steps, bool))
+    system, grid, is_delayed = context.system, context.grid, has_delays(context.system)
+    x0, smooth = context.modules.by_type(system.x0), Roughness(*np.zeros((2, grid.steps)))
+    found = _solved(system, grid, x0, smooth, 2 * is_delayed)
     # An adaptive step can pass over a pulse, so the forcing is searched along this first run.
-    known = np.minimum(np.arange(steps + 1), max(0, finite_samples(xs) - 1))
-    held = {key: x[:, known] for key, x in xs.items()}
-    forcing = roughness(on_host(context.system), _times(context.grid), held)
-    if forcing.size.any():
-        xs = _integrate(context.system, context.grid, x0, forcing.size > 0)
-    found = _observed(context.system, context.grid, xs, forcing)
+    known = np.minimum(np.arange(grid.steps + 1), len(found.ts) - 1)
+    held = {
+        k: (x if len(found.ts) else np.asarray(x0[k], float)[:, None])[:, known]
+        for k, x in found.xs.items()
+    }
+    forcing = roughness(on_host(without_delays(system)), _times(grid), held)
+    is_rough = bool(forcing.size.any())
+    substeps = is_delayed and enough_substeps(system, grid, context.case.tolerance, is_rough)
+    if is_rough or is_delayed:
+        found = _solved(system, grid, x0, forcing, substeps)
+    found = found._replace(roughness=forcing)
     if len(found.ts) < 2:
         raise Skip(
-            "No reference exists: diffrax cannot take the system through its first step. "
+            "No reference exists: its integrator cannot take the system through its first step. "
             + NO_REFERENCE
         )
     return found

@@ -1,0 +1,1 @@
+"""Delays in the coupling, as both marches read them."""
