@@ -21,6 +21,7 @@ nav:
       - verify.md
       - own-operator.md
       - fitting.md
+      - delays.md
       - battery.md
   - How to:
       - black-boxes.md

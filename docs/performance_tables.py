@@ -17,7 +17,7 @@ def blocks(folder: Path) -> dict[str, str]:
     paths = sorted(folder.glob("peers-*.json"))
     runs = {path.stem.removeprefix("peers-"): json.loads(path.read_bytes()) for path in paths}
     across = {"diffrax": _diffrax(runs), "verify": _verify(runs)}
-    alone = (_surrogate, _newton, _scale, _window, _loops, _holds, _overhead)
+    alone = (_surrogate, _newton, _scale, _window, _loops, _holds, _overhead, _delays)
     rows = across | {each.__name__[1:]: each(runs[_MAIN]) for each in alone}
     return {name: table(each) for name, each in rows.items()}
 
@@ -140,6 +140,18 @@ def _holds(run: Run) -> list[dict[str, str]]:
             | {"Over the loop's time": _ratio(ours, loop)}
             | {"Over libcosim's": _ratio(ours, master) if master else "–"}
             | {"With `tolerance=`": _time(_part(timed, "tolerance"))}
+        )
+    return rows
+
+
+def _delays(run: Run) -> list[dict[str, str]]:
+    rows = []
+    for target in (1e-3, 1e-4, 1e-5):
+        timed = run[f"delays the_network[{target}]"]
+        ours, theirs = _part(timed, "twt") | {"steps": timed["steps"]}, _part(timed, "jitcdde")
+        rows.append(
+            {"Error": f"{timed['error']:.0e}", "twt": _work(ours), "JiTCDDE": _time(theirs)}
+            | {"Ratio": _ratio(ours, theirs), "twt's gradient": _time(_part(timed, "gradient"))}
         )
     return rows
 

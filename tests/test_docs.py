@@ -31,6 +31,7 @@ SLOW = {
     "own-operator.md",
     "verify.md",
     "learning.md",
+    "delays.md",
     "twt.learn.train",
     "twt.learn.fit",
 }

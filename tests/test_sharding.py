@@ -88,3 +88,29 @@ def test_two_processes():
     member = f"{shlex.join(EXAMPLE)} --modules {MODULES} --coordinator localhost:7531 --processes 2"
     script = f"{LOOPBACK}; {member} --id 1 >&2 & {member} --id 0; wait $!"
     check([*ISOLATED, script], devices=1, total=2)
+
+
+_DELAYED = """
+import dataclasses, jax, twt
+from jax.sharding import NamedSharding, PartitionSpec
+from benchmarks import brain
+
+def loss(x0, speed):
+    system = dataclasses.replace(brain.network(speed), x0=x0)
+    ys = twt.solve(system, twt.Grid(50.0, 50), save_every=10).ys
+    return (ys**2).mean(), ys
+
+gradient = jax.jit(jax.grad(loss, 1, has_aux=True))
+modules = NamedSharding(jax.make_mesh((4,), ("modules",)), PartitionSpec("modules"))
+alone, _ = gradient(brain.X0, 5.0)
+sharded, ys = gradient(jax.device_put(brain.X0, modules), 5.0)
+print(abs(sharded / alone - 1), len(ys.addressable_shards[0].data))
+"""
+
+
+@pytest.mark.slow
+def test_a_field_of_the_user_with_delays_on_four_devices(monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[1])
+    apart, modules = run_on_devices([sys.executable, "-c", _DELAYED], 4).split()
+    assert float(apart) < 1e-3
+    assert int(modules) == 76 / 4

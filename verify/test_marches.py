@@ -77,6 +77,39 @@ def test_the_marches_agree_on_networks(convention, data):
     on_networks(data.draw, convention)
 
 
+# None, below a step, on a sample, between two, over a window of 8, and beyond the horizon.
+DELAYS = st.lists(
+    st.sampled_from([0, 0.01, 0.125, 0.2, 0.38, 7.0]), min_size=MODULES**2, max_size=MODULES**2
+)
+
+
+def with_delays(draw):
+    system, delays = draw(OSCILLATORS), np.reshape(draw(DELAYS), (MODULES, MODULES))
+    # Within a step of the window, the last input is extrapolated, which a replay later revises.
+    least, resumable = draw(st.sampled_from([(0, True), (0, False), (0.34, True), (0.38, False)]))
+    W, delays = system.coupling.W, np.maximum(delays, least)
+    params = [{"mu": float(system.params["mu"]), "k": k} for k in system.params["k"].tolist()]
+    box = rk4_box(van_der_pol, "linear", resumable)
+
+    def in_jax(coupling):
+        changed = twt.System(system.dynamics, system.x0, system.params, coupling)
+        return twt.solve(changed, GRID, twt.RK4("linear"), solver=TIGHT, window=8).ys
+
+    def in_python(coupling):
+        boxes = twt.System(box, list(np.asarray(system.x0)), params, coupling)
+        return twt.solve(boxes, GRID, solver=twt.Anderson(rtol=RTOL), window=8).ys
+
+    delayed = twt.Linear(W, delays=delays)
+    assert error(in_python(delayed), in_jax(delayed)) < AGREEMENT
+    for march in (in_jax, in_python):
+        assert error(march(twt.Linear(W, delays=0 * delays)), march(twt.Linear(W))) < AGREEMENT
+
+
+@given(st.data())
+def test_the_marches_agree_with_delays_and_a_zero_delay_is_none(data):
+    with_delays(data.draw)
+
+
 def lag(t, x, u, rate):
     return rate * (u - x) + t
 
@@ -172,7 +205,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("marches_agree", [on_networks, on_control_loops])
+@pytest.mark.parametrize("marches_agree", [on_networks, on_control_loops, with_delays])
 def test_a_fault_in_the_python_march_is_caught(marches_agree, fault, monkeypatch):
     monkeypatch.setattr(f"twt.{FAULTS[fault]}", fault)
     assert_refuted(lambda data: marches_agree(data.draw), st.data(), message=None)

@@ -1,6 +1,7 @@
 """Black boxes: against loops over FMPy, twt's own share of the time, workers, memory."""
 
 import concurrent.futures
+import contextlib
 import functools
 import math
 import multiprocessing
@@ -149,7 +150,7 @@ def test_against_a_loop(problem, benchmark):
 @pytest.mark.parametrize("target", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
 @pytest.mark.parametrize("problem", [two_masses_in_c, quarter_car_in_c])
 def test_time_to_error(problem, target, benchmark):
-    """twt's time includes unpacking and probing the FMUs, and libcosim's and the loop's do not."""
+    """No time includes unpacking the FMUs. twt's includes probing them."""
     files, wires, params, exact = problem()
     modules = {name: twt.fmi.FMU(path, convention="cubic") for name, path in files.items()}
     system, options = twt.connect(modules, wires, params=params), {"progress": False}
@@ -157,7 +158,9 @@ def test_time_to_error(problem, target, benchmark):
     def cubic(steps):
         return twt.solve(system, twt.Grid(1.0, steps), save_every=steps // SAMPLES, **options)
 
-    with loaded(files, wires, params) as units:
+    with loaded(files, wires, params) as units, contextlib.ExitStack() as unpacked:
+        for fmu in modules.values():
+            unpacked.enter_context(fmu._session())
         loops = [functools.partial(gauss_seidel, u, 2, samples=SAMPLES) for u in _both_ways(units)]
         found = {run: _fewest_steps(run, 2, wires, exact, target)[0] for run in loops}
         steps = {

@@ -1,6 +1,8 @@
 """Delays, against JiTCDDE. Neither side's time includes compiling."""
 
+import contextlib
 import functools
+import tempfile
 import warnings
 
 import equinox as eqx
@@ -20,12 +22,15 @@ SAMPLES = 100
 def compiled(rates, x0, horizon, delays):
     """A function from a tolerance to the first state of each module, at the samples."""
     system = jitcdde.jitcdde(rates, delays=delays, max_delay=max(delays), verbose=False)
-    system.compile_C(simplify=False, do_cse=False, chunk_size=20)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # for setuptools
+        system.compile_C(simplify=False, do_cse=False, chunk_size=20)
 
     def run(rtol):
         system.purge_past()
         system.constant_past(np.ravel(x0))
-        system.set_integration_parameters(rtol=rtol, atol=rtol / 10, first_step=0.01, min_step=1e-14)
+        system.set_integration_parameters(
+            rtol=rtol, atol=rtol / 10, first_step=0.01, min_step=1e-14
+        )
         system.adjust_diff(shift_ratio=1e-8)
         with warnings.catch_warnings(action="ignore"):  # that a step has passed a sample
             xs = [system.integrate(t) for t in np.linspace(0, horizon, SAMPLES + 1)[1:]]
@@ -61,8 +66,8 @@ def test_mackey_glass(benchmark):
     late = jitcdde.y(0, jitcdde.t - 15.0)
     rates = [0.2 * late / (1 + late**10) - 0.1 * jitcdde.y(0)]
     expected = compiled(rates, [[1.2]], 500.0, [15.0])(1e-11)
-    arguments = brain.mackey_glass(15.0), twt.Grid(500.0, 4700)
-    solution = benchmark.pedantic(twt.solve, arguments, {"save_every": 47}, warmup_rounds=1)
+    arguments = brain.mackey_glass(15.0), twt.Grid(500.0, 9400)
+    solution = benchmark.pedantic(twt.solve, arguments, {"save_every": 94}, warmup_rounds=1)
     benchmark.extra_info["error"] = error = float(abs(solution.ys - expected).max())
     assert error < 1e-4
 
@@ -74,7 +79,9 @@ def test_the_network(target, benchmark):
     counts = (SAMPLES * n for n in (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64))
     steps = next(n for n in counts if relative_error(ours(speed, n), expected) <= target)
     error = relative_error(ours(speed, steps), expected)
-    rtol = next(r for r in 10 ** -np.arange(2, 10, 0.125) if relative_error(theirs(r), expected) <= error)
+    rtol = next(
+        r for r in 10 ** -np.arange(2, 10, 0.125) if relative_error(theirs(r), expected) <= error
+    )
     gradient = jax.jit(jax.grad(lambda speed: (ours(speed, steps) ** 2).mean()))
     gradient(speed)
     programs = {

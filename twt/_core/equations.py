@@ -53,7 +53,7 @@ def _trace(system: System, t: Array, visit: Visitor) -> None:
         return shape_of(name, lambda *xs: as_real(fn(*xs), t.dtype, f"{name}(...)"), *args).shape
 
     groups, ys, widths = modules.groups, {}, modules.feedthrough_inputs()
-    firsts = {key: group.first() for key, group in groups.items()}
+    firsts = {key: group.like_one() for key, group in groups.items()}
     for key, (x, params) in firsts.items():
         name, dynamics = f"{label('dynamics', key)}.output", groups[key].dynamics
         u = jnp.zeros(widths[key], t.dtype)

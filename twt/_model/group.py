@@ -43,10 +43,16 @@ class ModuleGroup(eqx.Module):
         )
         return ModuleGroup(dynamics=self.dynamics, x0=self.x0[modules], params=params)
 
-    def first(self) -> tuple[Float[Array, " states"], PyTree]:
-        """The first module's state and parameters, as the field sees them."""
-        module = self.take(0)
-        return module.x0, unwrap(module.params)
+    def like_one(self) -> tuple[Float[Array, " states"], PyTree]:
+        """A state and parameters to trace the field with. A slice of sharded ones may not exist."""
+
+        def blank(array: Any) -> Array:
+            return jnp.zeros(array.shape[1:], array.dtype)
+
+        params = jax.tree.map(
+            lambda p: blank(p) if is_per_module(p) else p, self.params, is_leaf=is_shared
+        )
+        return blank(self.x0), unwrap(params)
 
     def params_of(self, modules: int | np.ndarray) -> PyTree:
         """The parameters as the field sees them, on the host, with the axes of `modules` first."""

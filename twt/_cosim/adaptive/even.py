@@ -36,7 +36,8 @@ class EvenPasses:
         )
         self._ts = problem.ts[::stride]
         self._rtol, self._parts = min(1e-6, _RTOL * tolerance), 0
-        self.order = min(member.order for member in problem.members.values())
+        parts = [*problem.members.values(), *filter(None, [problem.delays])]
+        self.order = min(each.order for each in parts)
         self.counts = collections.Counter[str]()
         self.running: AbstractMarch | None = None
 

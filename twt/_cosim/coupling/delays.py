@@ -22,6 +22,7 @@ class HostDelays:
 
     Attributes:
         longest: The longest delay.
+        order: The highest on an even grid, where a delay passes on a kink or a jump at the start.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class HostDelays:
         taps = jax.tree.map(np.asarray, replaced(taps, direct=None, signals=None))
         self._taps = taps = replaced(taps, delays=taps.delays.astype(float))
         self._offsets, self.longest = offsets, float(taps.delays.max(initial=0))
+        self.order = 2 if taps.before is None else 1
         # A wire reads one output. A matrix reads all outputs of a module, and holds all or none.
         held = np.array([port in discrete for port in channels])
         self._held = held[taps.sources] if taps.inputs else np.full(len(taps.sources), held.any())

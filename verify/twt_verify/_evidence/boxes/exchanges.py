@@ -57,7 +57,7 @@ def _is_nested(first: float, second: float) -> bool:
 def _is_exact(context: CheckContext, spacing: float) -> bool:
     """Whether all that is exchanged is sampled or held at the very times of the exchanges."""
     host, steps = context.host, own_steps(context)
-    if host.coupling.links is None or steps.keys() != host.members.keys():
+    if host.coupling.links is None or host.delays or steps.keys() != host.members.keys():
         return False
     plants = {key for key in steps if not is_sampled(context, key)}
     if not all(whole_steps(spacing, steps[key]) for key in plants):

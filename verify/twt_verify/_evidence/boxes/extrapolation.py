@@ -66,7 +66,9 @@ class Estimate(NamedTuple):
 
 
 def declared_order(context: CheckContext) -> int:
-    return min((each.order for each in context.host.members.values() if each.inputs), default=4)
+    host = context.host
+    orders = (each.order for each in host.members.values() if each.inputs)
+    return min([host.delays.order if host.delays else 4, *orders])
 
 
 @cached

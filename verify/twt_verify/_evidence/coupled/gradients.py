@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 import twt
-from twt.internal import Modules
+from twt.internal import Modules, has_delays, replaced
 
 from ..._finding import Skip
 from ..context import CheckContext, cached
@@ -22,6 +22,7 @@ from ..reference.horizon import horizon
 from .solves import outputs, solution, solve_case
 
 _MEGABYTE = 10**6
+_NEAR_A_SAMPLE = DIFFERENCE_STEPS[3]  # relative: the shorter steps of a difference stay off it
 
 
 class Objective(eqx.Module):
@@ -90,7 +91,16 @@ def kept_bytes(context: CheckContext, adjoint: Any, solver: Any) -> int:
 
 @cached
 def direction(context: CheckContext) -> PyTree:
-    return random_direction(context.system, context.rng())
+    change = random_direction(context.system, context.rng())
+    if not has_delays(context.system):
+        return change
+    # On a sample a delay changes its stencil, so its derivative there holds for one side only.
+    lags, moves = (
+        np.asarray(context.system.coupling.delays) / context.grid.dt,
+        change.coupling.delays,
+    )
+    moves = np.where(abs(lags - lags.round()) > _NEAR_A_SAMPLE * lags, moves, 0).astype(moves.dtype)
+    return replaced(change, coupling=replaced(change.coupling, delays=moves))
 
 
 @cached
