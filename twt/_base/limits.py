@@ -12,6 +12,7 @@ MOST_DESCRIPTION_BYTES = 250 * 10**6
 MOST_XML_ELEMENTS = 5 * 10**6  # a variable takes up to five
 MOST_FMU_VALUES = 2 * 10**7  # in all variables, counting each element of an array
 MOST_PORTS = 10**6
+MOST_COMPONENTS = 10**4  # of a system file
 
 
 def check_steps(steps: float, subject: str, remedy: str) -> None:

@@ -46,7 +46,7 @@ def find_header(lines: Sequence[str], columns: Sequence[str], time: str | None) 
     raise _not_found(lines, separators, names)
 
 
-def _rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
+def rows_of(lines: Sequence[str], separator: str) -> Iterator[Row]:
     """A row from every line, so that a stray quote in a title hides nothing."""
     rows = (split(lines, n, separator) for n, line in enumerate(lines) if not RULE.match(line))
     return (row for row in rows if len(row.cells) > 1 and any(row.cells))
@@ -57,7 +57,7 @@ def _candidates(
 ) -> list[Header]:
     """Each row above the data that holds all the names."""
     found: list[Header] = []
-    for row in _rows(lines, separator):
+    for row in rows_of(lines, separator):
         if found and row.line <= found[-1].row.end:
             continue
         if found and not row.comment:
@@ -111,7 +111,7 @@ def _not_found(lines: Sequence[str], separators: Sequence[str], names: Sequence[
     guesses = []
     for separator in separators:
         above = None
-        for row in _rows(lines, separator):
+        for row in rows_of(lines, separator):
             figures = [bool(FIGURE.match(cell)) for cell in row.cells]
             if not row.comment and (figures[0] or sum(figures) > 1):
                 guesses.append((above, row))
@@ -127,7 +127,8 @@ def _not_found(lines: Sequence[str], separators: Sequence[str], names: Sequence[
     wanted = ", ".join(map(repr, names))
     if guesses:
         line = guesses[0][1].line
-        return TableError(line, f"the data has no header with {wanted}. Add a row of names above.")
+        remedy = "Add a row of names above, or give the column's number."
+        return TableError(line, f"the data has no header with {wanted}. {remedy}")
     return TableError(
         1,
         f"found no table with a time and {wanted}. It needs a header and at least two rows, "

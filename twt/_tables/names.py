@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\((?:[^()]|\([^()]*\))*\)|\s/\s.+)$")
+INDEX = re.compile(r"\S[\[(]\d+(, ?\d+)*[\])]$")  # as in T[3], which is a name
 
 
 def fold(text: str) -> str:
@@ -14,7 +15,8 @@ def fold(text: str) -> str:
 
 def bare(cell: str) -> str:
     """A name without its unit, or the apostrophe that keeps it text in a spreadsheet."""
-    return UNIT.sub("", cell.removeprefix("'"))
+    cell = cell.removeprefix("'")
+    return cell if INDEX.search(cell) else UNIT.sub("", cell)
 
 
 def matches(name: str, header: Sequence[str]) -> list[int]:
@@ -27,4 +29,6 @@ def matches(name: str, header: Sequence[str]) -> list[int]:
         for trim in (str, lambda cell: cell.removeprefix("'"), bare):
             if found := [n for n, cell in enumerate(header) if spell(trim(cell)) == wanted]:
                 return found
-    return []
+    # [1] may also be the unit of a pure number. Beside other indices, that is ambiguous.
+    indexed = [n for n, cell in enumerate(header) if fold(UNIT.sub("", cell)) == fold(name)]
+    return indexed if any(header[n].endswith(("[1]", "(1)")) for n in indexed) else []

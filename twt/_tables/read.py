@@ -4,6 +4,8 @@ import contextlib
 import os
 import re
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from .decoding import read_bytes, read_lines
 from .header import SEARCHED_LINES, Header, find_header
 from .layout import read_columns
 from .names import bare, fold, matches
+from .numbered import header_by_number, is_from_modelica, modelica_as_plain
 from .numbers import is_number, read_numbers, truth_as_numbers
 from .times import ascending_rows, read_clock
 
@@ -25,7 +28,7 @@ SERIAL_DAYS = (36526, 73051)  # a spreadsheet's numbers for the years 2000 to 21
 
 
 def read_table(
-    path: str | os.PathLike[str], columns: Sequence[str], time: str | None = None
+    path: str | os.PathLike[str], columns: Sequence[Any], time: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times `(rows,)` and values `(rows, len(columns))` of a text table, in float64.
 
@@ -34,11 +37,21 @@ def read_table(
     the file, the line, the cause and the remedy.
     """
     names = [*columns] if time is None else [time, *columns]
-    if isinstance(columns, str) or not all(isinstance(name, str) and name for name in names):
-        raise ValueError(f"Columns are chosen by their names in the header, got {names!r:.80}.")
+    by_number = all(
+        isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 0 for n in names
+    )
+    if isinstance(columns, str) or not (by_number or all(isinstance(n, str) and n for n in names)):
+        raise ValueError(
+            "Columns are chosen by their names in the header, or all by their numbers from 0, got "
+            f"{names!r:.80}."
+        )
     try:
-        lines = read_lines(read_bytes(path), names)
-        header = find_header(lines, columns, time)
+        lines = read_lines(read_bytes(path), [] if by_number else names)
+        if by_number:
+            lines = modelica_as_plain(lines) if is_from_modelica(lines) else lines
+            header = header_by_number(lines, columns, time or 0)
+        else:
+            header = _header_by_name(lines, columns, time)
         stamps, values = _columns(lines, header)
         values = [truth_as_numbers(column) for column in values]
         if is_number(stamps.cells[0]):
@@ -52,6 +65,15 @@ def read_table(
     except TableError as error:
         raise ValueError(f"{printable(os.fspath(path))}, {error}") from None
     return times, np.column_stack(numbers)
+
+
+def _header_by_name(lines: Sequence[str], columns: Sequence[str], time: str | None) -> Header:
+    try:
+        return find_header(lines, columns, time)
+    except TableError:
+        if not is_from_modelica(lines):
+            raise
+    raise TableError(1, "a Modelica table has no names. Give the column's number, counted from 0.")
 
 
 def find_columns(

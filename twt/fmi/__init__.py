@@ -1,5 +1,6 @@
 """FMUs as modules. They need the extra `fmi`: `pip install "twt-verify[fmi]"`."""
 
 from ._fmu import FMU
+from ._systems.load import load
 
-__all__ = ["FMU"]
+__all__ = ["FMU", "load"]

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +19,18 @@ _PARTS = 20  # of the horizon, at whose ends a discrete input may jump
 _PERIODS = 1.0, 0.37  # over the horizon: for the first input, and more for each of the others
 
 
-def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
+def fmu_alone(
+    path: str | os.PathLike[str],
+    stop: float | None = None,
+    steps: int | None = None,
+    params: Any = None,
+) -> tuple[System, Grid]:
     """The FMU over its default experiment, with a sine or a square wave on each input."""
     fmu = FMU(path, timeout=_TIMEOUT_SECONDS)
-    name, grid = fmu.path.stem.replace(".", "_"), _grid(*fmu._default_experiment())
-    swings, discrete, wires = fmu._swings(None), fmu._discrete_inputs(), {}
+    name, (start, end, step) = fmu.path.stem.replace(".", "_"), fmu._default_experiment()
+    grid = _grid(start, end if stop is None else Grid(stop, 1, start or 0.0).t1, step)
+    grid = grid if steps is None else Grid(grid.t1, steps, grid.t0)
+    swings, discrete, wires = fmu._swings((params or {}).get(name)), fmu._discrete_inputs(), {}
     for n, port in enumerate(fmu.inputs):
         middle, swing = swings[port]
         periods = _PERIODS[0] + _PERIODS[1] * (n % 8)
@@ -32,7 +40,7 @@ def fmu_alone(path: str | os.PathLike[str]) -> tuple[System, Grid]:
             if port in discrete
             else functools.partial(_sine, middle, swing, frequency, grid.t0)
         )
-    return connect({name: fmu}, wires), grid
+    return connect({name: fmu}, wires, params=params), grid
 
 
 def _square(middle: float, swing: float, periods: float, grid: Grid) -> Signal:

@@ -80,6 +80,7 @@ class FMU(BlackBox):
     """
 
     _is_exported = True
+    _kept: object = None  # what keeps its file in place, if that was in an archive
     _on_any_grid = False  # whether it takes its whole steps also where they do not fit the grid
 
     def __init__(

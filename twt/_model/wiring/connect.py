@@ -13,7 +13,7 @@ from ..ports import AbstractBox
 from ..system import System
 from .coupling import Wiring
 from .units import check_units
-from .wire import Wire, flattened, is_delayed, is_finite_number
+from .wire import ConvertedWire, Wire, flattened, is_delayed, is_finite_number
 
 _Modules = dict[str, Any]
 
@@ -130,6 +130,7 @@ def _wiring(members: _Modules, wires: Any, params: dict[str, Any]) -> Wiring:
             if wire.source not in outputs:
                 raise _unknown(wire.source, "output", outputs, inputs)
             needed, found = _unit(members, target), _unit(members, wire.source)
+            needed = None if isinstance(given, ConvertedWire) else needed
             check_units(target, needed, found, wire if isinstance(given, Wire) else wire.source)
             sources.append(outputs[wire.source])
         elif callable(wire.source):

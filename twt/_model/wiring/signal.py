@@ -60,17 +60,17 @@ class Signal(eqx.Module):
     def read(
         cls,
         path: str | os.PathLike[str],
-        column: str,
+        column: str | int,
         *,
-        time: str | None = None,
+        time: str | int | None = None,
         hold: bool = False,
     ) -> "Signal":
-        """Read the signal from a table in a text file, such as a CSV file.
+        """Read the signal from a table in a text file, such as a CSV or a `.mos` file.
 
         Args:
             path: The file. Its encoding, separator and decimal mark are detected.
-            column: The name of the column with the values.
-            time: The name of the column with the times, if it is not the first. Numbers stay as
+            column: The name of the column with the values, or its number, counted from 0.
+            time: Likewise the column with the times, if it is not the first. Numbers stay as
                 they are, and clock times become seconds from the first row.
             hold: As for `Signal`.
 

@@ -42,6 +42,10 @@ class Wire:
                 object.__setattr__(self, name, value.copy())
 
 
+class ConvertedWire(Wire):
+    """One whose maker has seen to the units."""
+
+
 def is_finite_number(value: Any) -> bool:
     """Whether `value` is one, or is a scalar that JAX is tracing."""
     scalar = getattr(value, "shape", None) == () and not np.iscomplexobj(value)

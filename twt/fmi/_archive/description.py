@@ -36,6 +36,7 @@ class DefaultExperiment(NamedTuple):
 class Description(NamedTuple):
     path: Path
     version: int
+    name: str  # of the model
     identifier: str
     token: str
     library: str  # within the archive
@@ -135,6 +136,7 @@ def _read(path: Path, stamp: tuple[int, int]) -> Description:
     return Description(
         path=path,
         version=version,
+        name=model.modelName or "",
         identifier=interface.modelIdentifier,
         token=model.guid or "",
         library=find_library(label, path, list(files), version, interface.modelIdentifier),

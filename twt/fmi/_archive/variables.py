@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._model.ports import Unit
 
-_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
+BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _BOOLEANS: Any = {"true": 1, "false": 0}
 _DTYPES = {"Real": "float64", "Integer": "int32"} | {
     kind: kind.lower()
@@ -29,6 +29,7 @@ class Variable(NamedTuple):
     unit: Unit | None
     nominal: float | None
     bounds: tuple[float, float]
+    items: dict[str, int]  # of an enumeration
 
     @property
     def size(self) -> int:
@@ -109,14 +110,15 @@ def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, A
     unit = None
     if name := attribute("unit"):
         base = units.get(name)
-        dimension = None if base is None else tuple(getattr(base, each) for each in _BASE_UNITS)
+        dimension = None if base is None else tuple(getattr(base, each) for each in BASE_UNITS)
         offset = 0.0 if number(attribute("relativeQuantity")) else getattr(base, "offset", 0.0)
         unit = Unit(name, dimension, factor=getattr(base, "factor", 1.0), offset=offset)
     low, high = number(attribute("min")), number(attribute("max"))
+    items = {each.name: int(each.value) for each in getattr(source.declaredType, "items", [])}
     if kind == "Boolean":
         low, high = 0.0, 1.0
-    elif items := [float(item.value) for item in getattr(source.declaredType, "items", [])]:
-        low, high = min(items) if low is None else low, max(items) if high is None else high
+    elif listed := list(map(float, items.values())):
+        low, high = min(listed) if low is None else low, max(listed) if high is None else high
     return Variable(
         name=source.name,
         kind=kind,
@@ -129,4 +131,5 @@ def _variable(source: Any, own: dict[str, str], version: int, units: dict[str, A
         unit=unit,
         nominal=number(attribute("nominal")),
         bounds=(-math.inf if low is None else low, math.inf if high is None else high),
+        items=items,
     )

@@ -7,12 +7,13 @@ import os
 import sys
 from collections.abc import Sequence
 
-from . import _cache, bench, checks, fit, reproduce, train, verify
+from . import _cache, bench, checks, fit, reproduce, solve, train, verify
 from ._errors import INTERRUPTED, UsageError
 from ._exit import exit_at_once
 
 _COMMANDS = {
     "verify": (verify, "check cases, and name the cause of each failure"),
+    "solve": (solve, "run a system file, an FMU or a case, and write its outputs"),
     "bench": (bench, "measure the error and the cost of cases"),
     "train": (train, "train a surrogate for a case"),
     "fit": (fit, "learn a module from recordings"),
@@ -26,8 +27,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="twt",
         description="Verify and benchmark coupled simulations, train surrogates, rerun the paper.",
-        epilog="Exit status: 0 all passed, 1 a check failed, 2 the call or the target is wrong, "
-        "3 no check failed but the error of a solve could not be measured.",
+        epilog="Exit status: 0 all passed, 1 a check or a solve failed, 2 the call or the target "
+        "is wrong, 3 no check failed but the error of a solve could not be measured.",
     )
     version = importlib.metadata.version("twt-verify")
     parser.add_argument("--version", action="version", version=f"twt {version}")

@@ -26,11 +26,17 @@ def require_writable(path: str | os.PathLike[str]) -> None:
 
 
 def check_reports(args: argparse.Namespace, cases: Sequence[Any] = ()) -> None:
-    """Raise unless `--json` and `--html` can be written, and overwrite no input."""
-    targets = [name for target in args.targets for name in (target, target.rsplit(":", 1)[0])]
+    check_outputs(args.targets, [args.json, args.html], cases)
+
+
+def check_outputs(
+    targets: Sequence[str], paths: Sequence[str | None], cases: Sequence[Any] = ()
+) -> None:
+    """Raise unless `paths` can be written, and overwrite no input."""
+    targets = [name for target in targets for name in (target, target.rsplit(":", 1)[0])]
     baselines = {os.path.realpath(case.baseline) for case in cases if case.baseline is not None}
     taken = set(map(os.path.realpath, targets))
-    for path in (path for path in (args.json, args.html) if path is not None):
+    for path in (path for path in paths if path is not None):
         require_writable(path)
         if os.path.realpath(path) in taken:
             raise UsageError(f"Cannot write {path}: it is also a target or the other report.")

@@ -6,34 +6,81 @@ import functools
 import importlib.util
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ._errors import UsageError
+from ._errors import UsageError, plain_warnings
+from ._overrides import Overrides, in_terms_of_options
 from ._processes import pool_of_workers
 
 if TYPE_CHECKING:
     from .._case import Case
 
 BUILT_IN = ("van-der-pol", "hodgkin-huxley")
+_NONE = Overrides()
+_FILES = (".fmu", ".ssp", ".ssd", ".xml")
 
 
-def load_cases(target: str) -> "list[Case]":
-    """The cases of a built-in name, of `file.py`, of `file.py:name` or of `Model.fmu`."""
-    if target in BUILT_IN:
-        return _built_in(target)
+def load_cases(target: str, overrides: Overrides = _NONE) -> "list[Case]":
+    """Of a built-in name, `file.py`, `file.py:name`, a system file or `Model.fmu`."""
+    with _as_usage_errors():
+        if Path(target).is_file() and Path(target).suffix.lower() in _FILES:
+            is_fmu = Path(target).suffix.lower() == ".fmu"
+            return [(_with_test_signals if is_fmu else _from_a_file)(Path(target), overrides)]
+    return _overridden(_built_in(target) if target in BUILT_IN else _in_python(target), overrides)
+
+
+def load_case_to_solve(target: str, overrides: Overrides) -> "Case":
+    """An FMU's inputs keep their values, and a Python file may just have `system` and `grid`."""
+    with _as_usage_errors():
+        if Path(target).is_file() and Path(target).suffix.lower() in _FILES:
+            return _from_a_file(Path(target), overrides)
+    cases = _built_in(target)[:1] if target in BUILT_IN else _in_python(target, _or_system_and_grid)
+    if len(cases) > 1:
+        names = ", ".join(case.name for case in cases)
+        raise UsageError(f"{target} has several cases. Add :NAME, with one of {names}.")
+    return _overridden(cases, overrides)[0]
+
+
+@contextlib.contextmanager
+def _as_usage_errors() -> Iterator[None]:
+    try:
+        with plain_warnings():
+            yield
+    except (ImportError, OSError, TypeError, ValueError) as error:
+        raise UsageError(in_terms_of_options(error)) from None
+
+
+def _overridden(cases: "list[Case]", overrides: Overrides) -> "list[Case]":
+    with _as_usage_errors():
+        return [overrides.applied_to(case) for case in cases]
+
+
+def _or_system_and_grid(namespace: dict[str, Any]) -> "list[tuple[str, Case]]":
+    import twt
+
+    from .._case import Case
+
+    system, grid, cases = namespace.get("system"), namespace.get("grid"), _cases_in(namespace)
+    if cases or not (isinstance(system, twt.System) and isinstance(grid, twt.Grid)):
+        return cases
+    with _as_usage_errors():
+        return [("system", Case(system, grid, name="system"))]
+
+
+def _in_python(target: str, cases_in: Any = None) -> "list[Case]":
     file, name = target, None
     if not Path(target).is_file() and ":" in Path(target).name:
         file, name = target.rsplit(":", 1)
     if not Path(file).is_file():
         raise UsageError(f"{file} is neither a file nor one of {', '.join(BUILT_IN)}.")
-    if Path(target).suffix.lower() == ".fmu" and name is None:
-        return [_case_of_fmu(Path(target))]
     if Path(file).suffix != ".py":
         raise UsageError(
-            f"{file} is not a Python file. Name the .py file that builds your Case, or an FMU."
+            f"{file} is not a Python file. Name the .py file that builds your Case, an FMU, "
+            "or a system file: .ssp, .ssd or .xml."
         )
-    cases = _cases_in(_execute(Path(file)))
+    cases = (cases_in or _cases_in)(_execute(Path(file)))
     if not cases:
         raise UsageError(
             f"{file} has no twt_verify.Case at its top level. Assign one to a variable."
@@ -45,15 +92,22 @@ def load_cases(target: str) -> "list[Case]":
     return list(dict.fromkeys(chosen))
 
 
-def _case_of_fmu(path: Path) -> "Case":
+def _from_a_file(path: Path, overrides: Overrides) -> "Case":
+    import twt.fmi
+
+    from .._case import Case
+
+    options: Any = {"stop": overrides.stop, "steps": overrides.steps, "params": overrides.values}
+    return Case(*twt.fmi.load(path, **options), name=path.stem, **overrides.judgement())
+
+
+def _with_test_signals(path: Path, overrides: Overrides) -> "Case":
     from twt.internal import fmu_alone
 
     from .._case import WithTestSignals
 
-    try:
-        return WithTestSignals(*fmu_alone(path), name=path.stem)
-    except (ImportError, OSError, ValueError) as error:
-        raise UsageError(str(error)) from None
+    found = fmu_alone(path, overrides.stop, overrides.steps, overrides.values)
+    return WithTestSignals(*found, name=path.stem, **overrides.judgement())
 
 
 def _built_in(name: str) -> "list[Case]":

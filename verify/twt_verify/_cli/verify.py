@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from . import _accept, _cache, _selection
+from . import _accept, _cache, _overrides, _selection
 from ._errors import UsageError
 from ._files import check_reports, write_reports
 from ._targets import BUILT_IN, load_cases
@@ -24,9 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "targets",
         nargs="*",
         metavar="TARGET",
-        help=f"file.py, file.py:name, Model.fmu, or one of {', '.join(BUILT_IN)} (default: the "
-        "last two)",
+        help=f"file.py, file.py:name, a system file, Model.fmu, or one of {', '.join(BUILT_IN)} "
+        "(default: the last two)",
     )
+    _overrides.add_arguments(parser, judges=True)
     parser.add_argument("-v", "--verbose", action="store_true", help="list every check")
     parser.add_argument("--json", metavar="FILE", help="write the report as JSON")
     parser.add_argument(
@@ -114,7 +115,8 @@ def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":
     if args.seed < 0:
         raise UsageError(f"--seed must be at least 0, got {args.seed}.")
     matches, plan = _selection.parse(args.k), []
-    for case in [case for target in args.targets or BUILT_IN for case in load_cases(target)]:
+    targets, overrides = args.targets or BUILT_IN, _overrides.Overrides.of(args)
+    for case in [case for target in targets for case in load_cases(target, overrides)]:
         if selected := [check for check in checks() if matches(f"{case.name}-{check.name}")]:
             try:
                 plan.append((CheckContext(case, args.seed), selected))

@@ -1,0 +1,1 @@
+"""System files: SSP, and the format of the Open Simulation Platform."""
