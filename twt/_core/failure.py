@@ -30,7 +30,7 @@ SolveError = (RuntimeError, ValueError)
 
 Eagerly the error is an `equinox.EquinoxRuntimeError`. Under `jit`, JAX raises its own
 `JaxRuntimeError` or a `ValueError` with the same text, so this is a tuple of their bases. It
-catches a bad argument too.
+catches a bad argument too. Beside another error, unpack it: `except (*twt.SolveError, KeyError)`.
 """
 
 

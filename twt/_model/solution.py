@@ -3,9 +3,12 @@ from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.arrays import is_traced
+from .._base.printable import printable
 from .._base.suggestion import suggestion
 from .._tables.write import write_csv
 from .plot import draw
@@ -13,6 +16,7 @@ from .ports import port_names
 
 WAYS_TO_CONVERGE = "Use a shorter `window`, a smaller step or twt.Newton()."
 SHORTER_WINDOW = " or a shorter `window`"
+_MOST_NAMED = 6  # outputs, when a solution is printed
 
 
 class RESULTS(eqxi.Enumeration):
@@ -64,6 +68,8 @@ class RESULTS(eqxi.Enumeration):
 
 class Solution(eqx.Module):
     """What `solve` and `integrate` return. `solution["name.port"]` gives one output.
+
+    It prints as a few sentences: whether it succeeded or why not, its outputs, work and error.
 
     Attributes:
         ts: The sample times.
@@ -135,13 +141,48 @@ class Solution(eqx.Module):
         """
         return draw(self.ts, self._outputs(*names))
 
-    def _outputs(self, *chosen: str) -> dict[str, Any]:
-        """The `chosen` outputs, or all, each as `(modules, samples)`."""
+    def __repr__(self) -> str:
+        leaves = self.ts, self.residual, self.result._value, *jax.tree.leaves(self.ys)
+        if not all(map(_holds_numbers, leaves)):
+            return super().__repr__()
+        failed = np.asarray(self.result._value) != RESULTS.successful._value
+        names = [
+            printable(name) + f" ({ys.shape[-3]:,} modules)" * (ys.shape[-3] > 1)
+            for name, (ys, _) in self._places().items()
+        ]
+        more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+        outputs = f"Outputs: {', '.join(names[:_MOST_NAMED])}{more}."
+        if failed.ndim:
+            return f"A batch of {failed.size:,} solutions, {failed.sum():,} failed.\n{outputs}"
+        ts = np.asarray(self.ts)
+        span = f"from t = {ts[0]:g} to {ts[-1]:g}, at {len(ts):,} samples" if len(ts) else "nothing"
+        if failed:
+            return f"Failed {span}.\n{outputs}\n{RESULTS[self.result]}"
+        counts = [f"{int(self.stats[n]):,} {n}" for n in ("iterations", "runs") if n in self.stats]
+        work = f"Residual {float(self.residual):.2g}, after {' and '.join(counts)}."
+        error = "The error is not known: `twt verify` measures it."
+        if self.error is not None:
+            error = f"Estimated error: {float(self.error):.2g}."
+        return f"Solved {span}.\n{outputs}\n{work}\n{error}"
+
+    def _places(self) -> dict[str, tuple[Any, int]]:
+        """The array that holds each output, and its channel there."""
         places, named = {}, dict(self._output_names)
         for key, ys in self.ys.items() if isinstance(self.ys, dict) else [("", self.ys)]:
             for n, port in enumerate(named.get(key) or port_names(ys.shape[-1], "outputs")):
                 places[f"{key}.{port}" if key else port] = ys, n
+        return places
+
+    def _outputs(self, *chosen: str) -> dict[str, Any]:
+        """The `chosen` outputs, or all, each as `(modules, samples)`."""
+        places = self._places()
         for name in chosen:
             if name not in places:
                 raise KeyError(f"No output is named {name!r}. {suggestion(name, places)}")
         return {name: places[name][0][..., places[name][1]] for name in chosen or places}
+
+
+def _holds_numbers(leaf: Any) -> bool:
+    return (
+        eqx.is_array(leaf) and not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+    )
