@@ -26,6 +26,7 @@ nav:
   - How to:
       - black-boxes.md
       - fmus.md
+      - system-files.md
       - choosing.md
       - failures.md
       - bench.md

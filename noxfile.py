@@ -16,7 +16,7 @@ nox.options.sessions = ["ci"]
 PROJECT = nox.project.load_toml("pyproject.toml")
 CUDA_SETTINGS = {
     "env_dir": ".asv/env-cuda",
-    "install_command": ["in-dir={env_dir} python -m pip install {wheel_file}[cuda]"],
+    "install_command": ["in-dir={env_dir} python -m pip install {wheel_file}[cuda] fmpy pythonfmu"],
 }
 
 
@@ -209,7 +209,7 @@ def history(session: nox.Session) -> None:
 def gate(session: nox.Session) -> None:
     """Fail if counts, memory or error are worse than the stored ones, or at COMMIT than at BASE."""
     if not session.posargs:
-        install(session)
+        install(session, "fmus")
         session.run("python", "-m", "benchmarks.history.gate")
         return
     install_asv(session)

@@ -295,4 +295,4 @@ def test_a_label_that_looks_like_a_comment_is_not_dropped(read):
 
 def test_a_column_is_chosen_by_name(read):
     with pytest.raises(ValueError, match="by their names"):
-        read(CLEAN, 1)
+        read(CLEAN, 1.5)

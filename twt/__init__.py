@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from . import fmi, learn, systems
     from . import internal as internal
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GMRES",

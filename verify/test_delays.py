@@ -75,7 +75,9 @@ def test_a_box_behind_a_delay():
 
 
 def test_the_jump_from_before_is_not_blamed_on_the_box():
-    assert verify(by_a_wire(A, TAU, 0.2, BOX), twt.Grid(4.0, 20), adaptive=True).passed
+    system = by_a_wire(A, TAU, 0.2, BOX)
+    assert finding(verify(system, tolerance=1e-3), "order").status != "fail"
+    assert verify(system, twt.Grid(4.0, 20), adaptive=True).passed
 
 
 @pytest.mark.slow

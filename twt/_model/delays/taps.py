@@ -62,7 +62,7 @@ class Taps(eqx.Module):
         sums = xp.zeros((points, self.row_count, channels), tapped.dtype)
         if xp is jnp:
             return sums.at[:, self.rows].add(self.weights[:, None] * tapped, mode="drop")
-        np.add.at(sums, (slice(None), self.rows), self.weights[:, None] * tapped)
+        np.add.at(sums.swapaxes(0, 1), self.rows, (self.weights[:, None] * tapped).swapaxes(0, 1))
         return sums
 
     def as_inputs(self, sums: Float[Any, "*points rows channels"]) -> Ports:

@@ -23,6 +23,9 @@ class _Connector(NamedTuple):
     def __str__(self) -> str:
         return repr(f"{self.element.path}." * bool(self.element.path) + self.name)
 
+    def require_to_match_its_fmu(self, mention: Node) -> None:
+        _ = self.is_inward(mention), self.unit
+
     def is_inward(self, mention: Node) -> bool | None:
         """Whether values flow into its element, if that is known."""
         element, node = self.element, self.element.connectors.get(self.name)
@@ -63,7 +66,7 @@ def read_ssp(assembly: Assembly, root: Node, place: Place) -> None:
     feeds: _Feeds = {}
     for element in tree.walk():
         for name, node in element.connectors.items():
-            _Connector(element, name).is_inward(node)
+            _Connector(element, name).require_to_match_its_fmu(node)
         for target, name, value in bindings_of(assembly, element):
             _assign(
                 _Connector(target, name), value.through(value.way, _Connector(target, name).unit)

@@ -109,6 +109,8 @@ def _of_the_operator(context: CheckContext, key: str) -> Measurement:
 
 
 def _of_the_solve(context: CheckContext) -> Measurement:
+    if context.whole_case.adaptive:
+        raise NotApplicable("With a tolerance, a low order costs steps and not accuracy.")
     worst, declared = estimate(context).ports[0], declared_order(context)
     if abrupt_steps(context):
         raise NotApplicable(

@@ -93,7 +93,7 @@ def _in_python(target: str, cases_in: Any = None) -> "list[Case]":
 
 
 def _from_a_file(path: Path, overrides: Overrides) -> "Case":
-    import twt.fmi
+    import twt
 
     from .._case import Case
 

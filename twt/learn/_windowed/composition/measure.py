@@ -44,10 +44,8 @@ def window_of(
     def part(waveform: Array, axis: int) -> Array:
         return jax.lax.dynamic_slice_in_dim(waveform, start, len(first.ts), axis)
 
-    ys, x0 = (
-        {k: run.ys for k, run in runs.items()},
-        {k: run.xs[:, start] for k, run in runs.items()},
-    )
+    ys = {key: run.ys for key, run in runs.items()}
+    x0: dict[str, Array | None] = {key: run.xs[:, start] for key, run in runs.items()}
     recall = recall_along(first.system, grid, ys, start, len(first.ts))
     sweep = first.over(part(grid.ts(jnp.float32), 0), x0, recall)
     return sweep, sweep.encode({key: part(run.ys, 1) for key, run in runs.items()})

@@ -95,10 +95,8 @@ def direction(context: CheckContext) -> PyTree:
     if not has_delays(context.system):
         return change
     # On a sample a delay changes its stencil, so its derivative there holds for one side only.
-    lags, moves = (
-        np.asarray(context.system.coupling.delays) / context.grid.dt,
-        change.coupling.delays,
-    )
+    coupling: Any = context.system.coupling
+    lags, moves = np.asarray(coupling.delays) / context.grid.dt, change.coupling.delays
     moves = np.where(abs(lags - lags.round()) > _NEAR_A_SAMPLE * lags, moves, 0).astype(moves.dtype)
     return replaced(change, coupling=replaced(change.coupling, delays=moves))
 
