@@ -47,6 +47,7 @@ def test_a_fault_is_named_with_its_module(fault, specimen):
 def test_no_check_is_left_out():
     elsewhere = {"forcing", "order", "converges", "error_budget"}  # below
     elsewhere |= {"coverage", "isolated_error"}  # in test_learned_boxes.py
+    elsewhere |= {"windows_agree"}  # in test_leaks.py
     elsewhere |= {"baseline"}  # in test_baselines.py
     faults = BOX_FAULTS | DECLARATION_FAULTS
     assert {check for _, check, _ in faults.values()} | elsewhere == set(WITHOUT_EQUATION)

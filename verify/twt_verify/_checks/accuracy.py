@@ -1,5 +1,6 @@
 """Whether the coupled solve agrees with the same system, solved in other ways."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,6 +8,10 @@ import numpy as np
 import twt
 
 from .._evidence.bases import round_trip
+from .._evidence.boxes.probe import Probe
+from .._evidence.boxes.refinement import estimate
+from .._evidence.boxes.solves import solved, solved_in_windows_of
+from .._evidence.boxes.splitting import splitting
 from .._evidence.context import CheckContext, has_fixed_window, is_latent, window_steps
 from .._evidence.coupled.exact_operators import (
     substeps,
@@ -22,8 +27,10 @@ from .._evidence.programs import jit_unoptimised
 from .._evidence.reference.horizon import distance, distance_or_nan, horizon
 from .._evidence.reference.solution import reference_solution
 from .._finding import Measurement, NotApplicable, Skip
+from .per_module import MOST_NAMES, box_probes
 
 _JOINED = 4  # windows in the unwindowed solve, few enough for Picard to converge
+_FEW_CUTS = 0.2  # a share of the cuts between windows: too few to tell the effect of all
 
 
 def representation(context: CheckContext) -> Measurement:
@@ -110,6 +117,10 @@ def matches_monolithic(context: CheckContext) -> Measurement:
 
 def windows_agree(context: CheckContext) -> Measurement:
     """The coupled solve is the same, to discretisation error, with and without windows."""
+    if not context.has_equations:
+        return _losses_between_windows(context)
+    if context.whole_case.adaptive:
+        raise NotApplicable("It applies to a solve on an even grid.")
     if any(has_fixed_window(context, key) for key in context.operators):
         raise NotApplicable("The operator is tied to its window length.")
     ys, grid, steps = outputs(context), context.grid, window_steps(context)
@@ -134,3 +145,35 @@ def windows_agree(context: CheckContext) -> Measurement:
     return Measurement(
         apart, limit, f"Cutting the horizon into windows moves the result by {percent(apart)}."
     )
+
+
+def _losses_between_windows(context: CheckContext) -> Measurement:
+    """What a box loses at each new window is the same on every grid, so no reference shows it.
+
+    It may be too little for `handover`, and yet add up around a loop.
+    """
+    names = [each.member.name(each.module) for each in box_probes(context) if _loses(each)]
+    if not names:
+        raise NotApplicable("No box answers differently in windows.")
+    found, host, base = estimate(context), context.host, solved(context)
+    if not (cuts := int(base.solution.stats["windows"]) - 1) or host.window_is_fixed:
+        raise NotApplicable("The solve has one window, or its length is fixed.")
+    for steps in (min(_JOINED * host.window, context.grid.steps), -(-host.window // 2)):
+        other = solved_in_windows_of(context, steps)
+        change = 0 if other.failure else abs(int(other.solution.stats["windows"]) - 1 - cuts) / cuts
+        if change > _FEW_CUTS:
+            lost, error = found.distances(other.ys, base.ys).max() / change, found.ports[0].error
+            return Measurement(
+                lost,
+                max(context.case.tolerance - error, error),
+                f"Cutting the horizon into windows moves the result by about {percent(lost)}. "
+                f"Module {', '.join(names[:MOST_NAMES])} answers differently in windows: `x1` does "
+                "not hold all of its state, such as the past inputs of a dead time.",
+            )
+    raise Skip("The solves with other window lengths fail, or end up with the same windows.")
+
+
+def _loses(probe: Probe) -> bool:
+    with contextlib.suppress(Exception):  # `handover` reports it
+        return splitting(probe).difference > 0
+    return False

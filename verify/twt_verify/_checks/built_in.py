@@ -74,7 +74,7 @@ BUILT_IN: list[tuple[Callable[[CheckContext], Measurement], str, tuple[str, ...]
         ANY,
         ("order", "representation", "accuracy", "resolution", "precision", "coverage", "own_step"),
     ),
-    (accuracy.windows_agree, EQUATIONS, ("handover",)),
+    (accuracy.windows_agree, ANY, ("handover",)),
     (accuracy.matches_monolithic, EQUATIONS, ("dynamics",)),
     # Can its gradients be trusted?
     (learned.composability, EQUATIONS, ("derivative",)),
@@ -95,7 +95,6 @@ OF_AN_EVEN_GRID = {
     convergence.margin,
     convergence.transient_gain,
     convergence.converges,
-    accuracy.windows_agree,
     accuracy.matches_monolithic,
     derivatives.dot_product,
     derivatives.finite_differences,

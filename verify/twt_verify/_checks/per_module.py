@@ -8,7 +8,7 @@ from .._evidence.boxes.probe import Probe
 from .._evidence.context import CheckContext
 from .._finding import Measurement, NotApplicable, Skip
 
-_MOST_NAMES = 8
+MOST_NAMES = 8
 
 
 def for_each_type(
@@ -44,7 +44,7 @@ def for_each_box(
     @functools.wraps(measure)
     def check(context: CheckContext) -> Measurement:
         found, reason = {}, NotApplicable("twt itself integrates every module.")
-        for probe in _probes(context):
+        for probe in box_probes(context):
             name = probe.member.name(probe.module)
             try:
                 found[name] = measure(probe)
@@ -57,7 +57,7 @@ def for_each_box(
             raise reason
         name, *others = sorted(found, key=lambda name: _severity(found[name]), reverse=True)
         worst, failing = found[name], [other for other in others if not found[other].passed]
-        also = f" It also fails for module {', '.join(failing[:_MOST_NAMES])}." * bool(failing)
+        also = f" It also fails for module {', '.join(failing[:MOST_NAMES])}." * bool(failing)
         return dataclasses.replace(
             worst,
             message=f"Module {name}: {worst.message}{also}",
@@ -67,7 +67,7 @@ def for_each_box(
     return check
 
 
-def _probes(context: CheckContext) -> list[Probe]:
+def box_probes(context: CheckContext) -> list[Probe]:
     return [
         Probe(context=context, key=key, module=module)
         for key, member in context.host.members.items()

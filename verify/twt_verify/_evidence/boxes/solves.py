@@ -40,10 +40,11 @@ def _solve(
     stride: int = 1,
     members: _Changes | None = None,
     history: bool = False,
+    window: int | None = None,
 ) -> Solved:
     case, modules = context.case, context.modules
     solver: Any = context.solver if rtol is None else dataclasses.replace(context.solver, rtol=rtol)
-    options: dict[str, Any] = {"solver": solver, "window": _window(context, grid)}
+    options: dict[str, Any] = {"solver": solver, "window": window or _window(context, grid)}
     if context.on_the_host or members:
         options["solver"] = solver if context.on_the_host else None
         problem = host_problem(with_copied_states(context, system), grid, case.operator, **options)
@@ -150,6 +151,13 @@ def with_copied_states(context: CheckContext, system: twt.System) -> twt.System:
 @cached
 def solved(context: CheckContext) -> Solved:
     return _solve(context, context.case.system, context.case.grid, None, history=True)
+
+
+def solved_in_windows_of(context: CheckContext, steps: int) -> Solved:
+    try:
+        return _solve(context, context.case.system, context.case.grid, None, window=steps)
+    except twt.StepRejected as error:
+        return Solved(solution=cast(Any, None), ys={}, failure=str(error))
 
 
 @cached
