@@ -85,6 +85,15 @@ class ImplicitAdjoint(_AbstractImplicitAdjoint):
     Attributes:
         rtol: The tolerance of the linear solve. The default suits the dtype.
         linear_solver: Any lineax solver.
+
+    Examples:
+        >>> import jax
+        >>> def final(k):  # exp(−k)
+        ...     room = twt.Dynamics(lambda t, x, u, p: u)
+        ...     system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(k))
+        ...     return twt.solve(system, twt.Grid(1.0, 20), adjoint=twt.ImplicitAdjoint()).x1[0, 0]
+        >>> print(f"{jax.grad(final)(1.0):.4f}")
+        -0.3679
     """
 
     rtol: float | None = eqx.field(default=None, static=True, kw_only=True)

@@ -18,6 +18,11 @@ class Shared(eqx.Module):
 
     Args:
         value: An array, or a pytree of arrays.
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: p["A"] @ x + u)
+        >>> params = {"A": twt.Shared(-np.eye(2))}  # one matrix for all three modules
+        >>> system = twt.System(room, np.ones((3, 2)), params, twt.Diffusive(1.0))
     """
 
     value: PyTree

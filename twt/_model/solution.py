@@ -86,6 +86,15 @@ class Solution(eqx.Module):
         error: With a `tolerance`, the estimated error of the worst output.
         work: With black boxes or a `tolerance`, the `"runs"` and simulated `"steps"` of each
             module, by its name, or else its number. A named type counts all its modules.
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> print(twt.solve(system, twt.Grid(1.0, 20)))  # doctest: +ELLIPSIS
+        Solved from t = 0 to 1, at 21 samples.
+        Outputs: y[0] (2 modules).
+        Residual ..., after ... iterations.
+        The error is not known: `twt verify` measures it.
     """
 
     ts: Float[Array, " samples"]

@@ -30,6 +30,11 @@ class Callback(AbstractOperator):
         fn: `fn(ts, x0, us, params) -> (ys, x1)` simulates one module over one window.
         convention: How `fn` interpolates its input between samples, as for `BlackBox`.
         order: Its order of convergence, if that is lower than the convention's.
+
+    Examples:
+        ```py
+        operator = twt.Callback(integrate_with_scipy, "linear")  # see examples/scipy_operator.py
+        ```
     """
 
     fn: Callable[..., Any]

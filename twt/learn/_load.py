@@ -19,6 +19,11 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
     Raises:
         ValueError: The file is damaged, is of a newer format, or is larger than 1 GiB.
         OSError: It cannot be opened.
+
+    Examples:
+        ```py
+        solution = twt.solve(system, grid, twt.learn.load("model.safetensors"))
+        ```
     """
     try:
         header, arrays = container.read(path, KIND)

@@ -130,6 +130,10 @@ def surrogate(name: str) -> Surrogate:
 
     Raises:
         ValueError: No surrogate has that name.
+
+    Examples:
+        >>> twt.systems.surrogate("van-der-pol").window
+        25
     """
     if name not in SHIPPED:
         raise ValueError(f"`name` must be one of {list(SHIPPED)}, got {name!r:.80}.")

@@ -183,6 +183,13 @@ def cases(
 
     Returns:
         A strategy of cases.
+
+    Examples:
+        ```py
+        @hypothesis.given(strategies.cases(case, ranges={"coupling": (0, 2)}))
+        def test_nearby_systems(case):
+            assert twt_verify.verify(case, select="error_budget").passed
+        ```
     """
     if not isinstance(like, Case):
         raise TypeError(f"`like` must be a twt_verify.Case, got {like!r:.80}.")

@@ -69,6 +69,12 @@ def predict_boundary(
 
     Raises:
         ValueError: The system has several module types, or inputs and outputs differ in number.
+
+    Examples:
+        >>> system, grid = twt.systems.van_der_pol(modules=4), twt.Grid(0.5, 25)
+        >>> network = twt.systems.surrogate("van-der-pol")
+        >>> bool(twt.predict_boundary(system, grid, network).critical > 1)  # so Picard converges
+        True
     """
     check_problem(system, grid)
     if isinstance(system.dynamics, dict):

@@ -44,6 +44,15 @@ def spectrum(
 
     Raises:
         SolveError: No fixed point was found, and `at` is not given.
+
+    Examples:
+        An input that is held from the end of a step of 0.1 returns a tenth of itself at once:
+
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> found = twt.spectrum(system, twt.Grid(1.0, 10), twt.RK4("end"))
+        >>> print(f"{found.rho:.2f}")
+        0.10
     """
     problem = Problem(system, grid, operator, window=window).for_host()
     first = problem.first_sweep()

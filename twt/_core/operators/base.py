@@ -24,6 +24,19 @@ class AbstractOperator(eqx.Module):
     - `coverage`: a `twt.learn.Coverage`, the inputs that it was trained on.
     - `window`: the one number of steps at which it works.
     - `basis`: what `us` and `ys` are expressed in, `twt.Samples()` by default.
+
+    Examples:
+        >>> class Integrator(twt.AbstractOperator):  # of x' = u
+        ...     convention = "start"
+        ...
+        ...     def __call__(self, dynamics, ts, x0, us, params):
+        ...         xs = x0 + jnp.cumsum(jnp.diff(ts)[:, None] * us[:-1], axis=0)
+        ...         return jnp.vstack([x0, xs]), xs[-1]
+
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> print(f"{twt.solve(system, twt.Grid(1.0, 2), Integrator()).x1[0, 0]:.2f}")
+        0.25
     """
 
     # Not annotated, so that they are no dataclass fields and a subclass is free to add its own.

@@ -38,6 +38,13 @@ class Diffrax(AbstractOperator):
         convention: How the input is interpolated between samples.
         max_steps: The most steps between two samples. If a module needs more, the solve ends
             with `RESULTS.integrator_failed`.
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> solution = twt.solve(system, twt.Grid(1.0, 20), twt.Diffrax())
+        >>> print(f"{solution.ys[0, -1, 0]:.4f}")  # exp(−1)
+        0.3679
     """
 
     solver: Any

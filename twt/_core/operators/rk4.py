@@ -26,6 +26,13 @@ class RK4(AbstractOperator):
         convention: How the input is interpolated between samples: `"start"`, `"end"`,
             `"nearest"`, `"linear"` or `"cubic"`. Only the last keeps the order of 4.
         substeps: Runge–Kutta steps between two samples.
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> solution = twt.solve(system, twt.Grid(1.0, 20), twt.RK4("cubic", substeps=2))
+        >>> print(f"{solution.ys[0, -1, 0]:.4f}")  # exp(−1)
+        0.3679
     """
 
     convention: str = eqx.field(static=True)

@@ -36,6 +36,13 @@ class Anderson(AbstractSolver):
         atol: The absolute tolerance, in the units of the outputs.
         max_steps: The most iterations in one window.
         memory: How many earlier iterates to combine.
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> solution = twt.solve(system, twt.Grid(1.0, 20), solver=twt.Anderson(rtol=1e-5))
+        >>> print(f"{solution.ys[0, -1, 0]:.4f}")  # exp(−1)
+        0.3679
     """
 
     rtol: float | None = eqx.field(default=None, static=True, kw_only=True)

@@ -18,6 +18,13 @@ class Picard(AbstractSolver):
         atol: The absolute tolerance, in the units of the outputs.
         max_steps: The most iterations in one window.
         damping: The relaxation factor, in (0, 1].
+
+    Examples:
+        >>> room = twt.Dynamics(lambda t, x, u, p: u)
+        >>> system = twt.System(room, [[1.0], [-1.0]], None, twt.Diffusive(1.0))
+        >>> solution = twt.solve(system, twt.Grid(1.0, 20), solver=twt.Picard(max_steps=50))
+        >>> print(f"{solution.ys[0, -1, 0]:.4f}")  # exp(−1)
+        0.3679
     """
 
     rtol: float | None = eqx.field(default=None, static=True, kw_only=True)

@@ -58,6 +58,10 @@ def checks() -> list[Check]:
     Returns:
         Each check, with its `name`, `causes` and `summary`. They run from most to least specific,
         so the first that fails names the root cause.
+
+    Examples:
+        >>> "error_budget" in [check.name for check in twt_verify.checks()]
+        True
     """
     return [*_BUILT_IN.values(), *_REGISTERED.values()]
 
@@ -78,6 +82,14 @@ def register(
 
     Raises:
         ValueError: A built-in check has the function's name.
+
+    Examples:
+        ```py
+        @twt_verify.register("dynamics")
+        def stays_below_boiling(case):
+            ys = twt.solve(case.system, case.grid, case.operator).ys
+            return twt_verify.Measurement(ys.max(), 100.0, "The water boils.")
+        ```
     """
     if not isinstance(cause, str):
         raise TypeError("`register` needs a cause, as in @twt_verify.register('dynamics').")

@@ -30,6 +30,13 @@ def parametrize_with_checks(
 
     Raises:
         ValueError: `expected_failures` names an unknown check.
+
+    Examples:
+        ```py
+        @twt_verify.parametrize_with_checks([case])
+        def test_model(case, check):
+            check(case)
+        ```
     """
     import pytest  # which the rest of the package does without
 
