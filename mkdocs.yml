@@ -1,5 +1,5 @@
 site_name: twt
-site_description: Co-simulation by waveform relaxation, with verification
+site_description: A verification and benchmark harness for coupled simulation
 use_directory_urls: false # so that the site also opens from a folder
 theme:
   name: readthedocs
@@ -8,6 +8,7 @@ exclude_docs: |
   *.py
   __pycache__/
   results/
+hooks: [docs/hooks.py]
 extra_css: [style.css]
 markdown_extensions:
   - pymdownx.highlight: { noclasses: true }

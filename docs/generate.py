@@ -14,6 +14,7 @@ import pages
 import paper_tables
 import performance_tables
 import time_to_error_figure
+import wrong_result_figure
 from markdown_table import table
 
 import twt_verify
@@ -45,8 +46,9 @@ def blocks() -> dict[str, str]:
 def leaderboard() -> str:
     stored = json.loads((RESULTS / "leaderboard.json").read_bytes())
     rows = [
-        Row(case["name"], {n: math.inf if v is None else v for n, v in case["figures"].items()})
+        Row(name, {n: math.inf if v is None else v for n, v in case["figures"].items()})
         for case in stored["cases"]
+        if (name := case["name"].removesuffix("/Anderson")) != case["name"]
     ]
     shown = [name for name in columns(rows) if name not in ("iterations", "compile_time")]
     cells = [{"case": r.name} | {BENCH[n].heading: cell(r, n) for n in shown} for r in rows]
@@ -93,6 +95,7 @@ def store_peers(path: Path) -> None:
 
 def store_figures() -> None:
     conventions_figure.draw(FIGURES / "conventions.png")
+    wrong_result_figure.draw(FIGURES / "converged-and-wrong.png")
     for page in pages.PAGES:
         if any("savefig" in sample for sample in pages.samples(page)):
             with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).parent
+README = DOCS.parent / "README.md"
 
 
 def samples(page: Path) -> list[str]:

@@ -42,7 +42,7 @@ def _cost(result: dict[str, float]) -> str:
 
 
 def _work(result: dict[str, float]) -> str:
-    return f"{_time(result)}, {_rounded(result['steps'])} steps" if result else "not measured"
+    return f"{_time(result)}, {_rounded(result['steps'])} steps"
 
 
 def _ratio(result: dict[str, float], other: dict[str, float]) -> str:
@@ -60,7 +60,6 @@ def _diffrax(runs: dict[str, Run]) -> list[dict[str, str]]:
             {"JAX": version, "Task": task, "Modules": f"{modules:,}"}
             | {"Error": f"{ours['error']:.0e}", "twt": _cost(ours), "Tsit5": _cost(theirs)}
             | {"Times Tsit5": _ratio(ours, theirs)}
-            | {"Times our solve": _ratio(ours, _part(timed, "twt solve"))}
         )
     return rows
 
@@ -117,17 +116,15 @@ def _window(run: Run) -> list[dict[str, str]]:
 
 
 def _loops(run: Run) -> list[dict[str, str]]:
-    rows = []
-    for (made, suffix), name in itertools.product(_FMUS.items(), ("two_masses", "quarter_car")):
-        timed = run.get(f"boxes against_a_loop[{name}{suffix}]", {})
-        ours, second, first = (_part(timed, each) for each in ("twt", "second", "first"))
-        rows.append(
-            {"System": name.replace("_", " "), "FMUs": made}
-            | {"twt": _work(ours), "Second-order loop": _work(second)}
-            | {"twt's time over that loop's": _ratio(ours, second) if ours else "–"}
-            | {"First-order loop": _work(first)}
-        )
-    return rows
+    def ratio(name: str) -> str:
+        timed = run[f"boxes against_a_loop[{name}]"]
+        return _ratio(_part(timed, "twt"), _part(timed, "second"))
+
+    return [
+        {"FMUs": made}
+        | {name.replace("_", " "): ratio(name + suffix) for name in ("two_masses", "quarter_car")}
+        for made, suffix in _FMUS.items()
+    ]
 
 
 def _holds(run: Run) -> list[dict[str, str]]:

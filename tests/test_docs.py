@@ -3,6 +3,8 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import generate
@@ -32,6 +34,7 @@ SLOW = {
     "verify.md",
     "learning.md",
     "delays.md",
+    "operators.py",
     "twt.learn.train",
     "twt.learn.fit",
 }
@@ -54,8 +57,22 @@ def test_the_samples_of_a_page_run_in_order(name, tmp_path, monkeypatch):
         assert f"(figures/{plot.name})" in (pages.DOCS / name).read_text(encoding="utf-8")
 
 
-def test_the_readme_has_the_example_of_the_first_page():
-    assert pages.samples(ROOT / "README.md") == pages.samples(pages.DOCS / "index.md")
+@pytest.mark.parametrize("name", cases(pages.files(pages.README)))
+def test_the_readme_shows_the_real_output(name, tmp_path):
+    (tmp_path / name).write_text(pages.files(pages.README)[name], encoding="utf-8")
+    pattern = rf"^\$ twt (\w+) {name}\n(.*?)^```"
+    command, shown = re.search(pattern, pages.README.read_text("utf-8"), re.S | re.M).groups()
+    printed = subprocess.run(
+        [sys.executable, "-m", "twt_verify", command, name],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    ).stdout
+    if command == "bench":  # whose later columns depend on the machine
+        shown, printed = (re.findall(r"^[a-z]\w+ +\S+", text, re.M) for text in (shown, printed))
+        assert shown == printed != []
+    else:
+        assert " ".join(printed.split()).startswith(" ".join(shown.removesuffix("...\n").split()))
 
 
 def test_the_links_outside_the_site_lead_somewhere():

@@ -154,6 +154,7 @@ def test_the_longest_line(end, monkeypatch):
 def test_the_manual_states_each_limit():
     page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
     units = {"": 1, " million": 10**6, " billion": 10**9, " MB": 10**6, " GB": 10**9}
-    stated = [int(n) * units[unit] for n, unit in re.findall(r"\| (\d+)( \w+) \|", page)]
+    pattern = r"\| ([\d,]+)((?: \w+)?) \|"
+    stated = [int(n.replace(",", "")) * units[unit] for n, unit in re.findall(pattern, page)]
     limits = [value for name, value in vars(_limits).items() if name.startswith("MOST_")]
     assert sorted(stated) == sorted(limits)
