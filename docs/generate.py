@@ -50,7 +50,8 @@ def leaderboard() -> str:
         for case in stored["cases"]
         if (name := case["name"].removesuffix("/Anderson")) != case["name"]
     ]
-    shown = [name for name in columns(rows) if name not in ("iterations", "compile_time")]
+    left_out = "iterations", "compile_time", "adjoint_products", "gradient_memory"
+    shown = [name for name in columns(rows) if name not in left_out]
     cells = [{"case": r.name} | {BENCH[n].heading: cell(r, n) for n in shown} for r in rows]
     found = stored["environment"]
     return f"{table(cells)}\n\nFrom one run on {found['cores']} CPU cores, with JAX {found['jax']}."

@@ -1,5 +1,7 @@
 """A box that loses a little at each new window, in a loop that adds the losses up."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -69,3 +71,17 @@ def test_no_loss_or_a_harmless_one_passes(dead_time, remembers):
     assert remembers or true_error(dead_time) < 0.01
     report = twt_verify.verify(twt_verify.Case(loop(dead_time, remembers), GRID, tolerance=0.01))
     assert report.passed, report
+
+
+def test_a_box_that_fails_in_longer_windows_is_judged_in_shorter_ones():
+    system = loop(0.1)
+    pipe = system.dynamics["pipe"]
+
+    def run(ts, x0, us, params):
+        if not us.any() and ts[-1] > 1:  # the first guess of a long window
+            raise ZeroDivisionError
+        return pipe.run(ts, x0, us, params)
+
+    boxes = system.dynamics | {"pipe": twt.BlackBox(run, "linear", inputs=["u"], outputs=["y"])}
+    case = twt_verify.Case(dataclasses.replace(system, dynamics=boxes), GRID, tolerance=0.01)
+    assert twt_verify.verify(case, select="windows_agree").causes == ["handover"]

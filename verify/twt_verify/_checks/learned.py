@@ -87,7 +87,7 @@ def _operator_in_isolation(context: CheckContext, key: str) -> Measurement:
             "amplification": distance(context, outputs(context), reference_solution(context).ys)
             / alone
         }
-        note = f"Coupling and the chain of windows amplify it {data['amplification']:.3g}-fold."
+        note = f"Coupling and the chain of windows multiply that by {data['amplification']:.2g}."
     thin = thin_data(context, key)
     first = f"Over one window, in isolation, the operator is already off by {percent(alone)}."
     message, cause = " ".join(filter(None, [first, note, thin])), "coverage" if thin else "accuracy"

@@ -156,8 +156,8 @@ def solved(context: CheckContext) -> Solved:
 def solved_in_windows_of(context: CheckContext, steps: int) -> Solved:
     try:
         return _solve(context, context.case.system, context.case.grid, None, window=steps)
-    except twt.StepRejected as error:
-        return Solved(solution=cast(Any, None), ys={}, failure=str(error))
+    except Exception as error:  # the iterates of a longer window may leave a box's domain
+        return Solved(solution=cast(Any, None), ys={}, failure=repr(error))
 
 
 @cached
