@@ -46,9 +46,9 @@ def blocks() -> dict[str, str]:
 def leaderboard() -> str:
     stored = json.loads((RESULTS / "leaderboard.json").read_bytes())
     rows = [
-        Row(name, {n: math.inf if v is None else v for n, v in case["figures"].items()})
+        Row(case["name"], {n: math.inf if v is None else v for n, v in case["figures"].items()})
         for case in stored["cases"]
-        if (name := case["name"].removesuffix("/Anderson")) != case["name"]
+        if case["name"].endswith("/Anderson")
     ]
     left_out = "iterations", "compile_time", "adjoint_products", "gradient_memory"
     shown = [name for name in columns(rows) if name not in left_out]

@@ -178,6 +178,15 @@ def test_a_learned_response_of_the_wrong_sign(monkeypatch):
     )
 
 
+@trips("composability")
+def test_a_learned_operator_that_is_right_only_at_these_parameters(monkeypatch):
+    def frozen(dynamics, ts, x0, us, params):
+        return CUBIC(dynamics, ts, x0, us, params | {"mu": 1.0})
+
+    system, grid = twt.systems.van_der_pol(modules=3), twt.Grid(1.0, 20)
+    return twt_verify.Case(system, grid, operator=operator(frozen, learned=True))
+
+
 @trips("closed_over_values")
 def test_a_field_that_closes_over_an_array(monkeypatch):
     system, gain = specimens.forced(), jnp.ones(())

@@ -189,7 +189,7 @@ def test_bad_delays_are_named(make, message):
 def test_a_bad_traced_delay_is_named(march):
     solve = jax.jit(lambda tau: march(by_a_matrix(A, tau, max_delay=0.5), twt.Grid(1.0, 10)).x1)
     for tau in (-0.1, 0.6, np.nan):
-        with pytest.raises(twt.SolveError, match="above `max_delay`"):
+        with pytest.raises(twt.SolveError, match="above a Linear's `max_delay`"):
             solve(tau).block_until_ready()
 
 

@@ -217,6 +217,16 @@ class TestTheCommand:
         status, out, _ = twt_command(*select, "--html", "r.html")
         assert (status, "root cause: regression" in out) == (1, True)
         assert "Trajectories against the baseline" in Path("r.html").read_text()
+        assert "Only the selected checks ran." in out
+
+    def test_a_result_that_fails_a_check_is_not_accepted(self, twt_command):
+        Path("strict.py").write_text(
+            f"{MODEL}\nimport dataclasses\nstrict = dataclasses.replace(first, tolerance=1e-9)"
+        )
+        accept = "verify", "strict.py:strict", "--accept", "-k"
+        status, _, errors = twt_command(*accept, "error_budget or baseline")
+        assert status == 1 and "use -k baseline" in errors and not Path("first.json").exists()
+        assert twt_command(*accept, "baseline")[0] == 0 and Path("first.json").exists()
 
     @pytest.mark.parametrize(
         ("arguments", "message"),

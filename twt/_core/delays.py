@@ -27,7 +27,9 @@ def checked_taps(system: System, throw: bool) -> Taps:
     invalid = taps.is_invalid()
     # In the weights, since only a result that is used raises.
     weights = taps.weights * jnp.where(invalid, jnp.nan, 1).astype(taps.weights.dtype)
-    message = "A delay is negative, not finite or above `max_delay`. Clip it, or raise `max_delay`."
+    message = (
+        "A delay is negative, not finite or above a Linear's `max_delay`. Clip it to its range."
+    )
     return replaced(taps, weights=raise_if(weights, invalid, message) if throw else weights)
 
 

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from .._evidence.coupled.spectra import spectra
 from .._evidence.limits import ADAPTIVE_ERROR, REFERENCE_NOISE, RESOLVED
 from .._evidence.norms import channel_scale, percent, worst_channel_error
 from .._evidence.probes.exact import cached_exact_response, exact_response
-from .._evidence.probes.misfit import explanations
+from .._evidence.probes.misfit import explanations, real_parameters, with_parameter
 from .._evidence.probes.sampling import leak
 from .._evidence.probes.windows import operator_response, probe_windows, respond
 from .._evidence.reference.horizon import distance
@@ -31,6 +32,8 @@ from .per_module import for_each_type
 _SAME_EQUATION = 1e-4  # a fingerprint is stored in float32
 _SWING = 0.01  # of the input, for a difference that stands for the Jacobian
 _NO_RESPONSE = 1.0  # the relative error of an operator that ignores its input
+_IGNORED = 0.9  # the same for a parameter: a little less, so that ignoring it fails
+_LEARNABLE = 3  # times the operator's own error: the effect of doubling a parameter that is judged
 _EXPLAINED = 0.95  # of the squared error; a sound network's error follows no single quantity
 _CLEAR_CHANGE = 0.02  # relative; a network may learn a gain or a parameter's effect this far off
 
@@ -98,7 +101,7 @@ def _operator_in_isolation(context: CheckContext, key: str) -> Measurement:
 
 @for_each_type
 def composability(context: CheckContext, key: str) -> Measurement:
-    """A learned response to a change of the input is nearer the exact one than none is."""
+    """A learned response to a change of the input or a parameter is nearer the exact than none."""
     operator, probes = learned_operator(context, key), probe_windows(context, key)
     pair = [probes.replace(us=probes.us * (1 + sign * _SWING)) for sign in (1, -1)]
     own = pair[0].run().ys - pair[1].run().ys
@@ -111,11 +114,35 @@ def composability(context: CheckContext, key: str) -> Measurement:
     note = f"{percent(data['leak'])} of its response precedes the input."
     try:
         data["rho"] = max(each.rho for each in spectra(context).values())
-        note += f" ρ is {data['rho']:.3g}, and Picard's boundary is 1."
+        note += f" ρ is {data['rho']:.3g}, and must be below 1 for Picard."
     except Skip:
         pass
+    missed, name = max(_missed_parameters(context, key), default=(0.0, ""))
+    if apart <= _NO_RESPONSE and missed > _IGNORED:
+        message = (
+            f"Its response to a change of params{name} is off by {percent(missed)}, so a gradient "
+            "in that parameter is wrong."
+        )
+        remedy = "Train it on a range of that parameter, or make that a constant of the field."
+        return Measurement(missed, _IGNORED, message, data=data | {"remedy": remedy})
     message = f"Its response to a change of the input is off by {percent(apart)}. {note}"
     return Measurement(apart, _NO_RESPONSE, message, note=note, data=data)
+
+
+def _missed_parameters(context: CheckContext, key: str) -> Iterator[tuple[float, str]]:
+    """The relative error of the response to each parameter whose effect it could have learned."""
+    probes, exact = probe_windows(context, key), cached_exact_response(context, key).ys
+
+    def size(ys: np.ndarray) -> float:
+        return float(np.linalg.norm(ys / channel_scale(exact)))
+
+    error = size(operator_response(context, key).ys - exact)
+    error += RESOLVED * max(context.eps, REFERENCE_NOISE) * size(exact) / _SWING
+    for path, value in real_parameters(probes):
+        up, down = (with_parameter(probes, path, value * (1 + s * _SWING)) for s in (1, -1))
+        true = exact_response(up).ys - exact_response(down).ys
+        if size(true) / (2 * _SWING) > _LEARNABLE * error:
+            yield size(up.run().ys - down.run().ys - true) / size(true), jax.tree_util.keystr(path)
 
 
 def _held_arrays(fn: Any) -> list[str]:

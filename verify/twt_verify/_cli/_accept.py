@@ -10,6 +10,7 @@ from ._errors import UsageError
 if TYPE_CHECKING:
     from .._checks.registry import Check
     from .._evidence.context import CheckContext
+    from .._finding import Finding
 
 CHECK = "baseline"
 
@@ -38,9 +39,14 @@ def chosen(plan: "list[tuple[CheckContext, list[Check]]]") -> "list[CheckContext
     return list(by_file.values())
 
 
-def write(context: "CheckContext") -> None:
+def write(context: "CheckContext", findings: "list[Finding]") -> None:
+    """Unless one of the `findings` so far is a failure, which should not replace a good result."""
     from .._checks.baseline import accept
     from .._render.words import printable
 
-    outcome = "Wrote" if accept(context) else "Could not write"
-    print(printable(f"{outcome} the baseline {context.case.baseline}."), file=sys.stderr)
+    where = f"the baseline {context.case.baseline}"
+    if any(each.status == "fail" for each in findings):
+        text = f"Did not write {where}, since a check fails. To do so anyway, use -k {CHECK}."
+    else:
+        text = f"{'Wrote' if accept(context) else 'Could not write'} {where}."
+    print(printable(text), file=sys.stderr)

@@ -1,7 +1,7 @@
 """`twt verify`."""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from . import _accept, _cache, _overrides, _selection
@@ -12,6 +12,7 @@ from ._targets import BUILT_IN, load_cases
 if TYPE_CHECKING:
     from .._checks.registry import Check
     from .._evidence.context import CheckContext
+    from .._finding import Finding
     from .._report import Report
     from .._runner.store import Shelf
 
@@ -92,19 +93,19 @@ def _check_case(
 ) -> "Report":
     from .._render import terminal
     from .._report import Report
-    from .._runner.sequence import run_all
+    from .._runner.sequence import run_all, scope
 
     name = context.case.name
 
-    def watch(checks: "Sequence[Check]") -> "Iterator[Check]":
-        for check in terminal.progress(checks, lambda check: f"{name}: {check.name}"):
+    def watch(so_far: "list[Finding]") -> "Iterator[Check]":
+        for check in terminal.progress(selected, lambda check: f"{name}: {check.name}"):
             if accept and check.name == _accept.CHECK:  # no sooner: some must precede any solve
-                _accept.write(context)
+                _accept.write(context, so_far)
             yield check
 
     findings = run_all(context, selected, watch, shelf)
     context.evidence.clear()
-    return Report(name=name, findings=findings, scope=context.scope)
+    return Report(name=name, findings=findings, scope=scope(context, selected))
 
 
 def _plan(args: argparse.Namespace) -> "list[tuple[CheckContext, list[Check]]]":

@@ -71,9 +71,8 @@ def _headline(report: ReportLike) -> Text:
 def _table(*headings: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for heading in headings:
-        table.add_column(
-            heading, justify="right" if heading in ("value", "limit") else "left", overflow="fold"
-        )
+        side = "right" if heading in ("value", "limit") else "left"
+        table.add_column(heading, justify=side, overflow="fold", no_wrap=heading == "check")
     return table
 
 

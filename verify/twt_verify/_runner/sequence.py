@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 
 from .._checks.registry import Check
+from .._checks.registry import checks as all_checks
 from .._evidence import programs
 from .._evidence.context import CheckContext
 from .._evidence.coupled.gradients import prepare_gradient
@@ -28,20 +29,26 @@ _OF_THE_GRADIENT = {"finite_differences", "taylor_remainder", "unrolled_gradient
 def run_all(
     context: CheckContext,
     checks: Sequence[Check],
-    watch: Callable[[Sequence[Check]], Iterable[Check]] = iter,
+    watch: Callable[[list[Finding]], Iterable[Check]] | None = None,
     shelf: Shelf | None = None,
 ) -> list[Finding]:
-    """The findings of `checks`. `watch` yields each check as its turn comes."""
+    """The findings of `checks`. `watch` sees them grow, and yields each check in its turn."""
     store = store_for(context.system, shelf) if shelf and context.has_equations else None
     prepares = context.has_equations and any(check.name in _OF_THE_GRADIENT for check in checks)
     prepares &= not context.whole_case.adaptive
     findings = []
     with programs.session(store.lookup if store else None):
-        for check in watch(checks):
+        for check in watch(findings) if watch else checks:
             if prepares:
                 _prepare(context, check)
             findings.append(run(context, check))
     return findings
+
+
+def scope(context: CheckContext, chosen: Sequence[Check]) -> str:
+    """What the verdict leaves open."""
+    selection = " Only the selected checks ran." * (len(chosen) < len(all_checks()))
+    return (context.scope + selection).strip()
 
 
 def _prepare(context: CheckContext, next_check: Check) -> None:

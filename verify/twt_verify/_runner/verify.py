@@ -5,7 +5,7 @@ from .._checks.registry import checks
 from .._evidence.context import CheckContext
 from .._report import Report
 from .selection import parse
-from .sequence import run_all
+from .sequence import run_all, scope
 
 
 def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
@@ -44,4 +44,4 @@ def verify(case: Case, *, seed: int = 0, select: str | None = None) -> Report:
     matches = parse(select or "", "`select`")
     if not (chosen := [check for check in checks() if matches(f"{case.name}-{check.name}")]):
         raise ValueError(f"{select!r} selects nothing. twt_verify.checks() lists the names.")
-    return Report(name=case.name, findings=run_all(context, chosen), scope=context.scope)
+    return Report(name=case.name, findings=run_all(context, chosen), scope=scope(context, chosen))

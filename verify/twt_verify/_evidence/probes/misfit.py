@@ -72,10 +72,20 @@ def _hypotheses(probes: ProbeWindows, exact: Response) -> Iterator[_Hypothesis]:
         )
     for name, mask in _channels("output", "y", exact.ys.shape[2]):
         yield _gain(name, lambda c, m=mask: exact._replace(ys=exact.ys * (1 + c * m)))
+    for path, value in real_parameters(probes):
+        yield _parameter(probes, path, value)
+
+
+def real_parameters(probes: ProbeWindows) -> list[tuple[Any, np.ndarray]]:
+    """The first few, each with its path in `params`."""
     leaves = jax.tree.leaves_with_path(probes.params)
     real = [(path, p) for path, p in leaves if eqx.is_inexact_array(p) and np.isrealobj(p)]
-    for path, value in real[:_MOST_OF_A_KIND]:
-        yield _parameter(probes, path, value)
+    return real[:_MOST_OF_A_KIND]
+
+
+def with_parameter(probes: ProbeWindows, path: Any, value: np.ndarray) -> ProbeWindows:
+    params = jax.tree.map_with_path(lambda at, p: value if at == path else p, probes.params)
+    return probes.replace(params=params)
 
 
 def _channels(kind: str, symbol: str, number: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -101,10 +111,7 @@ def _parameter(probes: ProbeWindows, path: Any, value: np.ndarray) -> _Hypothesi
         return np.asarray(value * (1 + c[0]) + typical * c[1])
 
     def respond(c: np.ndarray) -> Response:
-        params = jax.tree.map_with_path(
-            lambda at, p: changed(c) if at == path else p, probes.params
-        )
-        return exact_response(probes.replace(params=params))
+        return exact_response(with_parameter(probes, path, changed(c)))
 
     def describe(c: np.ndarray) -> tuple[float, str]:
         used, name = changed(c), jax.tree_util.keystr(path)
