@@ -94,3 +94,41 @@ def test_it_can_be_measured():
 def test_options_that_twt_chooses_are_refused():
     with pytest.raises(ValueError, match="Leave out `window`"):
         case(thermostat(), window=5)
+
+
+def ticking_inside(slack):
+    """As many an FMU: it declares no step, and acts in the step that starts at its tick."""
+
+    def controller(ts, state, us, params):
+        (ticks, y), ys = state, [state[1]]
+        for end, u in zip(ts[1:], us[:-1, 0], strict=True):
+            if 0.2 * ticks < end - slack:
+                ticks, y = ticks + 1, 2 * (1 - u)
+            ys.append(y)
+        return np.array(ys)[:, None], (ticks, y)
+
+    def plant(ts, x, us, params):
+        xs = [
+            x := u + (x - u) * np.exp(-h)
+            for h, u in zip(np.diff(ts, prepend=ts[0]), [0, *us[:-1, 0]], strict=True)
+        ]
+        return np.array(xs)[:, None], x
+
+    modules = {
+        "c": twt.BlackBox(controller, "start", **PORTS, discrete=["y"]),
+        "p": twt.BlackBox(plant, "start", **PORTS),
+    }
+    return twt.connect(modules, {"c.u": "p.y", "p.u": "c.y"}, {"c": (0, 0.0), "p": 0.0})
+
+
+@pytest.mark.parametrize("slack", [1e-12, 1e-9, 1e-7])
+def test_a_sample_on_a_tick_shows_the_value_after_it(slack):
+    grid, pole = twt.Grid(1.1, 11), 3 * np.exp(-0.2) - 2
+    exact = (2 / 3 + 4 / 3 * pole ** np.arange(6)).repeat(2)
+    solution = twt.solve(ticking_inside(slack), grid, tolerance=1e-5)
+    np.testing.assert_allclose(solution["c.y"], exact, atol=1e-4)
+
+
+def test_even_grids_that_show_the_value_before_a_tick_confirm_it():
+    report = twt_verify.verify(case(ticking_inside(1e-9), twt.Grid(1.1, 11)))
+    assert report.passed, report

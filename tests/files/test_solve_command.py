@@ -96,3 +96,8 @@ def test_so_is_that_of_equations(capsys):
 def test_a_wrong_call(options, message, capsys):
     assert main(["solve", two_masses(), *options.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_table_is_not_written_under_the_name_of_another_format(capsys):
+    assert main(["solve", two_masses(), "--out", "r.mat"]) == 2
+    assert "name a .csv file" in capsys.readouterr().err and not Path("r.mat").exists()

@@ -240,3 +240,15 @@ def test_the_limits_of_an_fmu_hold(limit, monkeypatch):
     monkeypatch.setattr(limits, limit, 10)
     with pytest.raises(ValueError, match=r"plant.ssp.*limits? (is|are) 10"):
         twt.fmi.load(path)
+
+
+def test_a_forgotten_wire_gives_a_warning():
+    parts = [gain("a", bound(binding({"u": 2})), connectors(u="input"))]
+    with pytest.warns(UserWarning, match="line 6: .* has no connection: 'b.u'.$"):
+        assert ends(ssd([*parts, gain("b", connectors(u="input"))])) == {"a": 2, "b": 0}
+
+
+def test_a_value_for_a_connected_input_gives_a_warning():
+    path = ssd([gain("a", bound(binding({"c": 1}))), gain("b")], [link("a.y", "b.u")])
+    with pytest.warns(UserWarning, match="from its source, .*: b.u"):
+        assert ends(path, params={"b": {"u": 5}})["b"] == 1

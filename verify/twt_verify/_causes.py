@@ -48,7 +48,8 @@ CAUSES = {
     ),
     "handover": Cause(
         meaning="The operator mishandles `x0` or `x1`, so that two windows differ from one.",
-        remedy="Start from all of `x0`, and return the whole state at ts[-1] as `x1`.",
+        remedy="Start from all of `x0`, and return the whole state at ts[-1] as `x1`. In an FMU, "
+        "the saved state must hold all that a step changes.",
     ),
     "precision": Cause(
         meaning="The operator loses digits inside, or the solver's `rtol` is too loose.",

@@ -20,6 +20,9 @@ _FIRST_WINDOWS = 16  # into which the first pass would divide the horizon, until
 _REJECTED = 5  # times the local tolerance
 _SETTLED = 0.3  # of the local tolerance: a change of the inputs that needs no further run
 _INSTANT = 0.01  # times the local tolerance and the grid's step: to this a jump is located
+# Of the grid's step: a sample so near a jump is on it. A module's own clock has some slack, which
+# would otherwise decide the side of every tick.
+_ON_A_JUMP = 1e-5
 _COARSE = 1e-4  # of the horizon: the first pass takes shorter windows only if it has to
 _CHATTER = 40  # jumps
 _LOOK_AFTER, _MOST_WINDOWS = 1000, 3e6  # windows; and at their pace, for the rest of the horizon
@@ -242,10 +245,12 @@ class AdaptiveMarch(AbstractMarch):
     def _save(self, lane: Lane, piece: Piece, is_instant: bool) -> None:
         """A sample at a jump gets the later value, from the window that starts there."""
         near = max(ON_A_SAMPLE * piece.step, self.instant / 2)
-        first = np.searchsorted(self.ts, piece.ts[0] - near)
+        early = _ON_A_JUMP * self.problem.grid.dt * self._after_jump
+        first = np.searchsorted(self.ts, piece.ts[0] - near - early)
         span = slice(first, np.searchsorted(self.ts, piece.ts[-1] + near))
         if span.start < span.stop:
             ts = np.full(1, piece.ts[-1]) if is_instant else self.ts[span]
+            ts = np.maximum(ts, piece.ts[0])
             self.ys[lane.key][span] = piece.at(ts, lane.track.held, False)
 
 

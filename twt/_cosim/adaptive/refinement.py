@@ -19,8 +19,8 @@ _MOST_STEPS = 1e8  # of all modules together, in one pass
 _CONFIRMING, _CONFIRMING_STEPS = 64, 5e5
 _NO_BETTER = (
     "Shorter steps do not lower that. A module may be noisy or have a step that it does not "
-    "declare, a switch may be just on a sample, or the system may be chaotic. twt_verify.verify "
-    "tells these apart."
+    "declare, a switch may be just on a sample, or the system may be chaotic. The checks of "
+    "`twt verify` tell these apart."
 )
 
 

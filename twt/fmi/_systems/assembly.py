@@ -23,6 +23,7 @@ from .document import Node, Reader
 from .folders import Place, Unpacked
 
 _MOST_NAMES = 8
+_CONNECTED = "takes a connected input from its source, and not from the value that you set"
 
 
 @dataclasses.dataclass(eq=False)
@@ -180,6 +181,8 @@ class Assembly:
             read_params(self.components[name].description, values, name)
             for variable, value in (values or {}).items():
                 self.components[name].override(variable, value)
+                if (port := f"{name}.{variable}") in self.wires:
+                    self.note(self.components[name].node, _CONNECTED, port)
         modules: dict[str, Any] = {k: each.as_a_module() for k, each in self.components.items()}
         for fmu in modules.values():
             fmu._kept = self.unpacked

@@ -14,6 +14,7 @@ from .ssp_elements import Element, bindings_of, read_tree
 _INWARD = ("input", "parameter", "structuralParameter")
 _OUTWARD = ("output", "local", "constant", "calculatedParameter", "independent")
 _UNFED = "leaves the start values where a system's connector has neither a source nor a value"
+_UNWIRED = "keeps the start value of an input that has no connection"
 
 
 class _Connector(NamedTuple):
@@ -78,6 +79,11 @@ def read_ssp(assembly: Assembly, root: Node, place: Place) -> None:
     for sink in feeds:
         if sink.element.component:
             _trace(assembly, sink, feeds)
+    for element in tree.walk():
+        for name, node in element.connectors.items():
+            is_set = not element.component or name in element.component.values
+            if node.get("kind") == "input" and not (is_set or _Connector(element, name) in feeds):
+                assembly.note(node, _UNWIRED, str(_Connector(element, name)))
 
 
 def _assign(target: _Connector, value: Value) -> None:

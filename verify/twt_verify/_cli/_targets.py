@@ -98,7 +98,8 @@ def _from_a_file(path: Path, overrides: Overrides) -> "Case":
     from .._case import Case
 
     options: Any = {"stop": overrides.stop, "steps": overrides.steps, "params": overrides.values}
-    return Case(*twt.fmi.load(path, **options), name=path.stem, **overrides.judgement())
+    name = path.resolve().parent.name if path.stem.endswith("SystemStructure") else path.stem
+    return Case(*twt.fmi.load(path, **options), name=name or path.stem, **overrides.judgement())
 
 
 def _with_test_signals(path: Path, overrides: Overrides) -> "Case":

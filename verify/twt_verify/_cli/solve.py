@@ -37,6 +37,8 @@ def run(args: argparse.Namespace) -> int:
     check_outputs([args.target], [args.out, args.plot])
     if args.plot and Path(args.plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise UsageError(f"Cannot draw {args.plot}: name a .png, .svg or .pdf file.")
+    if args.out and Path(args.out).suffix.lower() not in ("", ".csv", ".txt"):
+        raise UsageError(f"Cannot write {args.out}: the table is CSV, so name a .csv file.")
     case = load_case_to_solve(args.target, _overrides.Overrides.of(args))
     check_outputs([args.target], [args.out, args.plot], [case])
     try:

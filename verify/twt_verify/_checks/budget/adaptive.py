@@ -1,5 +1,7 @@
 """The error of a solve to a tolerance, by other means than its own estimate."""
 
+import functools
+
 import numpy as np
 
 import twt
@@ -16,6 +18,7 @@ _TIGHTER, _LEAST_TIGHTER = 10, 3  # the tolerance of a second solve
 _SHORTER = 1.37  # its steps than the grid's, by a factor that aliases nothing
 _APPROACHING = 3  # times its last change: how far an even grid may be from the true solution
 _FEWEST_GRIDS = 3
+_ABRUPT = 10  # times the change in the steps on either side, for one to be a jump
 _ROUND_OFF = 1e-9  # of an output's size: if it varies less, it counts as constant
 
 _Port = tuple[str, int]
@@ -28,11 +31,7 @@ def error_of_adaptive_solve(context: CheckContext) -> Measurement:
         return Measurement(np.inf, case.tolerance, failure, cause=cause, data={"remedy": ""})
     reference, note = _by_diffrax(context) if context.has_equations else _by_other_solves(context)
     (key, output), error = _worst(context, found.ys, reference)
-    names = dict(found.solution._output_names).get(key)
-
-    def name(output: int) -> str:
-        return f"{key}." * bool(key) + (names[output] if names else f"y[{output}]")
-
+    name = functools.partial(_name, context, key)
     estimate = f"The solve itself estimates {percent(float(found.solution.error or 0))}."
     ts = np.asarray(found.solution.ts)
     return Measurement(
@@ -47,6 +46,11 @@ def error_of_adaptive_solve(context: CheckContext) -> Measurement:
             "remedy": "Use more samples, which bound the steps of sources and switches.",
         },
     )
+
+
+def _name(context: CheckContext, key: str, output: int) -> str:
+    names = dict(context.adaptive_solve().solution._output_names).get(key)
+    return f"{key}." * bool(key) + (names[output] if names else f"y[{output}]")
 
 
 def _worst(context: CheckContext, ys: Waveforms, reference: Waveforms) -> tuple[_Port, float]:
@@ -78,21 +82,23 @@ def _by_other_solves(context: CheckContext) -> tuple[Waveforms, str]:
         return tight.ys, "The reference is a solve with shorter steps and a tighter tolerance."
     solves, distances = list[Waveforms](), list[float]()
     for grid in even_grids(case, own_steps(case), needed_steps(found.solution)):
-        options = {"save_every": grid.steps // case.grid.steps, "throw": False, "progress": False}
+        options = {"throw": False, "progress": False}
         solver = twt.Anderson(rtol=min(1e-6, case.tolerance / 1000), memory=20)
         even = twt.solve(case.system, grid, case.operator, solver=solver, **options)
         if not even.successful:
             continue
-        solves.append(ys := Modules(case.system).by_type(even.ys))
-        distances.append(distance := _worst(context, ys, tight.ys)[1])
+        by_type = Modules(case.system).by_type(even.ys)
+        solves.append(ys := {k: _sampled_like(tight.ys[k], y) for k, y in by_type.items()})
+        port, distance = _worst(context, ys, tight.ys)
+        distances.append(distance)
         if distance <= case.tolerance:
             return tight.ys, f"An even grid of {grid.steps:,} steps confirms the reference."
         change = max(_worst(context, each, ys)[1] for each in solves[-3:])
         if len(solves) >= _FEWEST_GRIDS and _APPROACHING * change < distance:
             raise Skip(
-                f"Even grids settle {percent(distance)} away from this solve. A module may answer "
-                "differently to other steps or windows, or sample a faster one: verify the case "
-                "with adaptive=False."
+                f"Even grids settle {percent(distance)} away from this solve, in "
+                f"{_name(context, *port)!r}. A module may answer differently to other steps or "
+                "windows, or sample a faster one: verify with --on-grid, or adaptive=False."
             )
     if len(solves) < _FEWEST_GRIDS:
         raise Skip(
@@ -108,3 +114,16 @@ def _by_other_solves(context: CheckContext) -> tuple[Waveforms, str]:
         "The reference is a solve with shorter steps and a tighter tolerance. Even grids approach "
         f"it, but the finest confirms it only to {percent(distances[-1])}."
     )
+
+
+def _sampled_like(located: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """`fine` at the samples of `located`, on the same side of a jump that follows one at once.
+
+    A module that acts in the step after its tick shows the earlier value there on every even grid.
+    """
+    parts = (fine.shape[1] - 1) // (located.shape[1] - 1)
+    padded = np.pad(fine, [(0, 0), (1, 2), (0, 0)], "edge")
+    before, at, after, later = (padded[:, n : n + fine.shape[1] : parts] for n in range(4))
+    jumps = abs(after - at) > _ABRUPT * np.maximum(abs(at - before), abs(later - after))
+    is_later = jumps & (abs(after - located) < abs(at - located))
+    return np.where(is_later & (parts > 1), after, at)

@@ -175,7 +175,9 @@ def _through_switches(context: CheckContext) -> str:
         advice += f"If you leave {', '.join(map(repr, unread))} out of `outputs`, {fewer:,} do. "
     if steps > _MANY_STEPS:
         advice += "If that is too many, shorten the horizon, over which the error adds up. "
-    return advice
+    return (
+        f"{advice}A solve to a tolerance locates them instead: use --tolerance, or adaptive=True. "
+    )
 
 
 def _within_whole_steps(
