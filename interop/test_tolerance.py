@@ -1,6 +1,7 @@
 """FMUs from OpenModelica, solved to a tolerance."""
 
 import numpy as np
+import pytest
 from c_fmus import error_of_masses, two_masses
 from scipy.integrate import solve_ivp
 
@@ -29,13 +30,14 @@ def heated_exactly(ts):
     return dict(zip(("house.y", "heater.y", "heater.on"), found, strict=True))
 
 
-def test_a_heated_house(export):
+@pytest.mark.parametrize(("end", "samples", "tolerance"), [(7200.0, 24, 1e-2), (5000.0, 10, 5e-3)])
+def test_a_heated_house(export, end, samples, tolerance):
     """CVODE ignores the tolerance, so only short steps lower its own error."""
     modules = {"house": FMU(export("House")), "heater": FMU(export("Heater"))}
     system = twt.connect(modules, {"house.u": "heater.y", "heater.u": "house.y"})
-    solution = twt.solve(system, twt.Grid(7200.0, 24), tolerance=1e-2)
+    solution = twt.solve(system, twt.Grid(end, samples), tolerance=tolerance)
     print(error := error_of(solution, heated_exactly), solution.error, solution.work)
-    assert error <= 1e-2
+    assert error <= tolerance
 
 
 def test_the_own_error_of_cvode_is_not_passed_off_as_less(export):

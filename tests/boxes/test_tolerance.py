@@ -13,6 +13,7 @@ import twt
 from benchmarks import rates, tolerances
 from benchmarks.switching import lag, sampled_loop, thermostat, thermostat_outputs
 from benchmarks.tolerances import error_of
+from twt._cosim.adaptive.global_error import Convergence
 
 PORTS = {"inputs": ["u"], "outputs": ["y"]}
 GRID = twt.Grid(2.0, 40)
@@ -239,3 +240,12 @@ def test_a_hundred_drawn_systems():
     assert all(
         share <= 2 or not t.solution.successful for share, t in zip(shares, trials, strict=True)
     )
+
+
+@pytest.mark.parametrize(("has_solvers", "passes"), [(False, 4), (True, 8)])
+def test_a_solver_inside_an_fmu_gets_longer_to_show_progress(has_solvers, passes):
+    convergence, stalled = Convergence(2, 1e-3, {("m", 0)}, has_solvers), []
+    for _ in range(passes):
+        convergence.add({("m", 0): 0.01}, 2.0)
+        stalled.append(convergence.has_stalled)
+    assert stalled == [False] * (passes - 1) + [True]

@@ -13,6 +13,8 @@ _SAFETY = 1.5  # on an error that is extrapolated
 _AIM = 0.8  # of the tolerance, for the estimate of the next pass
 _LEAST_REFINEMENT, _USUAL_REFINEMENT, _MOST_REFINEMENT = 1.4, 2.0, 6.0
 _ASYMPTOTIC = 0.3  # a larger change says nothing of the order
+# The error of an FMU's own solver may fall only after much refinement: by about 70, for CVODE.
+_PLATEAU = 200
 
 Outputs = Mapping[str, Values]
 Errors = dict[tuple[str, int], float]  # by type and output
@@ -116,6 +118,8 @@ class Convergence:
         """Whether three refinements in a row have not halved a change that is already small."""
         changes = [self._largest(each) for each in self._changes[-4:]]
         if len(changes) < 4 or changes[-1] < max(changes) / 4:  # it may have begun to fall
+            return False
+        if self._least_share and math.prod(each.refinement for each in self._changes) < _PLATEAU:
             return False
         return changes[0] / 2 < min(changes[1:]) and changes[0] < _ASYMPTOTIC
 
