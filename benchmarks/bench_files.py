@@ -1,7 +1,7 @@
 """From a system file to a result."""
 
 import functools
-import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,15 +16,13 @@ import twt
 from .measures import relative_error
 from .units import COUNT, ERROR, measured_in
 
-_DOCS = Path(__file__).parents[1] / "docs"
+_EXAMPLE = Path(__file__).parents[1] / "examples" / "fmus"
 
 
 @functools.cache
 def _solve() -> Any:
-    files = runpy.run_path(str(_DOCS / "pages.py"))["files"](_DOCS / "two-fmus.md")
     with tempfile.TemporaryDirectory() as folder:
-        for name, text in files.items():
-            Path(folder, name).write_text(text, encoding="utf-8")
+        shutil.copytree(_EXAMPLE, folder, dirs_exist_ok=True)
         build = [sys.executable, "-m", "pythonfmu", "build", "--handle-state", "-d", "resources"]
         for source in ("chassis.py", "wheel.py"):
             subprocess.run([*build, "-f", source], cwd=folder, check=True)

@@ -85,7 +85,7 @@ def test_two_fmus(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "quarter-car.png").exists()
     assert len((EXAMPLES / "two_fmus.py").read_text().splitlines()) <= 15
     shown = pages.files(pages.DOCS / "two-fmus.md")
-    assert shown == {path.name: path.read_text() for path in (EXAMPLES / "fmus").glob("*.py")}
+    assert shown == {path.name: path.read_text() for path in (EXAMPLES / "fmus").glob("*.*")}
 
 
 @pytest.mark.slow

@@ -8,7 +8,9 @@ from ..probes.exact import exact_response
 from ..probes.windows import probe_windows
 from .replay import arguments_in_solve
 
-_UNUSUAL = 3  # times the 95th percentile of the held-out error
+# Times the 95th percentile of the held-out error. Coupled rotors measure 0.3 as trained, and 2.8 at
+# twice the coupling, where a fifth of their windows are past that percentile.
+_UNUSUAL = 2
 
 
 @cached
