@@ -1,6 +1,7 @@
 """The error of a solve to a tolerance, by other means than its own estimate."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -82,7 +83,7 @@ def _by_other_solves(context: CheckContext) -> tuple[Waveforms, str]:
         return tight.ys, "The reference is a solve with shorter steps and a tighter tolerance."
     solves, distances = list[Waveforms](), list[float]()
     for grid in even_grids(case, own_steps(case), needed_steps(found.solution)):
-        options = {"throw": False, "progress": False}
+        options: dict[str, Any] = {"throw": False, "progress": False}
         solver = twt.Anderson(rtol=min(1e-6, case.tolerance / 1000), memory=20)
         even = twt.solve(case.system, grid, case.operator, solver=solver, **options)
         if not even.successful:
