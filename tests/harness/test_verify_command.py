@@ -79,7 +79,7 @@ def test_the_output_is_short_unless_verbose(twt_command, model):
     _, short, _ = twt_command(*arguments)
     assert short.startswith("good: passed (2 passed)\nCoupled error: ")
     assert "Error budget: residual" in short
-    assert "No check that applies to this case was skipped." in short
+    assert "Only the selected checks ran." in short
     assert len(short.splitlines()) <= 6
     assert "coverage" not in short
     assert "The operator is not learned." in twt_command(*arguments, "-v")[1]
